@@ -1,0 +1,30 @@
+"""Fill the gaps in satellite grids, and say how uncertain each filled value is.
+
+The names in ``__all__`` are the public interface. They load on first use, so that importing
+the package is quick.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from stdist._errors import IncompleteError, InputError, StdistWarning
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "fill": "_api.fill",
+    "fit": "_api.fit",
+    "load_fit": "_api.fit",
+}
+
+__all__ = ["IncompleteError", "InputError", "StdistWarning", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'stdist' has no attribute {name!r}")
+    return getattr(import_module(f"stdist.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

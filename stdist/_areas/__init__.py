@@ -1,0 +1,1 @@
+"""Spatial autoregression on areal data."""

@@ -1,0 +1,1 @@
+"""Latent Gaussian models: components, families, the Laplace step and the search over theta."""
