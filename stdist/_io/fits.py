@@ -1,0 +1,121 @@
+"""Saved fits: plain JSON documents, and their parameters as a table."""
+
+import html
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, is_dataclass
+from pathlib import Path
+from typing import Any
+
+from stdist._errors import InputError
+from stdist._io.atomic import replacing
+
+FORMAT = 1
+_MAX_BYTES = 256 * 2**20
+_HEADINGS = ("parameter", "estimate", "sd", "2.5%", "97.5%")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A parameter's value, its standard deviation and its 95% bounds; NaN where unknown."""
+
+    estimate: float
+    sd: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def from_json(cls, entry: Mapping[str, Any]) -> "Estimate":
+        """Rebuild an entry of a saved fit's ``parameters``, in which NaN is stored as null."""
+        numbers = (entry.get(key) for key in ("estimate", "sd", "lower", "upper"))
+        return cls(*(math.nan if number is None else float(number) for number in numbers))
+
+
+def to_json(value: Any) -> Any:
+    """Return ``value`` in the types of strict JSON; a number that is not finite becomes None."""
+    if is_dataclass(value) and not isinstance(value, type):
+        return to_json(asdict(value))
+    if isinstance(value, Mapping):
+        return {str(key): to_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_json(item) for item in value]
+    if hasattr(value, "tolist"):
+        return to_json(value.tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def check_format(document: Mapping[str, Any], where: object) -> None:
+    """Refuse a stored document whose format number is absent or newer than this release's."""
+    number = document.get("format")
+    if type(number) is not int or number < 1:
+        raise InputError(f"{where} was not written by stdist: it has no format number.")
+    if number > FORMAT:
+        raise InputError(
+            f"{where} has format {number}, but this release reads up to format {FORMAT}. Upgrade stdist."
+        )
+
+
+def write_fit(path: str | os.PathLike[str], document: Mapping[str, Any]) -> None:
+    """Write ``document`` as strict JSON, atomically. It may hold dataclasses and NumPy values."""
+    text = json.dumps({"format": FORMAT, **to_json(document)}, indent=1, allow_nan=False)
+    with replacing(path) as temporary:
+        temporary.write_text(text + "\n", encoding="utf-8")
+
+
+def read_fit(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Read a saved fit, having checked its format number and its ``parameters``."""
+    remedy = "Give a file written by `stdist fit` or by a fit's save()."
+    try:
+        if Path(path).stat().st_size > _MAX_BYTES:
+            raise InputError(f"{path} is too large to be a saved fit. {remedy}")
+        document = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read the fit {path}: {error.strerror}. {remedy}") from None
+    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). {remedy}") from None
+    if not isinstance(document, dict) or "format" not in document:
+        raise InputError(f"{path} is not a saved fit. {remedy}")
+    check_format(document, path)
+    if not isinstance(document.get("parameters"), dict):
+        raise InputError(f"{path} has no table of parameters. {remedy}")
+    for name, entry in document["parameters"].items():
+        if not _is_estimate(entry):
+            raise InputError(f"In {path}, parameter {name!r} needs a numeric estimate, not {entry!r}.")
+    return document
+
+
+def _is_estimate(entry: Any) -> bool:
+    if not isinstance(entry, dict) or "estimate" not in entry:
+        return False
+    numbers = (entry.get(key) for key in ("estimate", "sd", "lower", "upper"))
+    return all(number is None or type(number) in (int, float) for number in numbers)
+
+
+def _rows(parameters: Mapping[str, Estimate]) -> list[tuple[str, ...]]:
+    return [
+        (name, *("-" if math.isnan(number) else f"{number:.5g}" for number in asdict(entry).values()))
+        for name, entry in parameters.items()
+    ]
+
+
+def parameter_table(parameters: Mapping[str, Estimate]) -> str:
+    """Lay the parameters out as aligned text."""
+    rows = [_HEADINGS, *_rows(parameters)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])]) for name, *numbers in rows
+    )
+
+
+def parameter_html(parameters: Mapping[str, Estimate]) -> str:
+    """Lay the parameters out as an HTML table, with their names escaped."""
+    head = "".join(f"<th>{heading}</th>" for heading in _HEADINGS)
+    body = "".join(
+        f"<tr><th>{html.escape(name)}</th>{''.join(f'<td>{number}</td>' for number in numbers)}</tr>"
+        for name, *numbers in _rows(parameters)
+    )
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
