@@ -133,7 +133,7 @@ def _split(lines: list[str], separator: str, path: Path) -> tuple[list[int], lis
     reader = _reader(lines, separator)
     try:
         for row in reader:
-            if any(map(str.strip, row)):
+            if not all(map(is_missing, row)):
                 numbers.append(line)
                 rows.append(row)
             line = reader.line_num + 1

@@ -17,6 +17,7 @@ import pandas as pd
 
 from stdist._errors import InputError
 from stdist._io import cells
+from stdist._io.atomic import replacing
 from stdist._io.delimited import read_delimited
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -236,12 +237,8 @@ def write_table(path: str | os.PathLike[str], table: pd.DataFrame) -> None:
 
     labels = table.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
     safe = table.assign(**{name: labels[name].map(as_text) for name in labels}).rename(columns=as_text)
-    partial = Path(path).with_name(f".{Path(path).name}.{os.getpid()}.partial")
-    try:
-        safe.to_csv(partial, index=False, encoding="utf-8", lineterminator="\n")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as temporary:
+        safe.to_csv(temporary, index=False, encoding="utf-8", lineterminator="\n")
 
 
 def check_result_folder(

@@ -34,6 +34,7 @@ def read(tmp_path):
         "sep=;\n" + SEMICOLONS,
         "Survey of 2020\nExported,2024\n\n" + PLAIN,
         ",place,\n" + PLAIN.replace("value\n", "value\n,(m),(kg)\n") + "Total,1195.75,8\n",
+        PLAIN.replace("value\n", "value\n,-,-\n"),
         'site, x, value\nA, "1,200.5", 3\nB, 2.25, #DIV/0!\nC, -7, 5\nSource: a survey\n',
         "site      x value\n   A 1200.5     3\n   B   2.25    NA\n   C     -7     5\n",
     ],
