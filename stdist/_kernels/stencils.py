@@ -1,0 +1,60 @@
+"""Finite-element matrices of a lattice, and the SPDE precision built from them."""
+
+import numpy as np
+
+from stdist._kernels.jit import kernel
+
+
+@kernel
+def lattice_stiffness(height: np.ndarray, width: np.ndarray, conductance: np.ndarray) -> np.ndarray:
+    """Return the stencils of the integrals of u_x v_x, u_y v_y and u_x v_y + u_y v_x.
+
+    The arguments describe the (rows - 1, columns - 1) quadrilaterals between the nodes. The
+    result is (3, rows, columns, 3, 3), centred on each node.
+    """
+    rows, columns = height.shape[0] + 1, height.shape[1] + 1
+    stencils = np.zeros((3, rows, columns, 3, 3))
+    for i in range(rows - 1):
+        for j in range(columns - 1):
+            half = 0.5 * conductance[i, j]
+            along_x = half * height[i, j] / width[i, j]
+            along_y = half * width[i, j] / height[i, j]
+            for a in range(2):
+                for b in range(2):
+                    sign = 1.0 if a == b else -1.0
+                    stencils[0, i + a, j + b, 1, 1] += along_x
+                    stencils[0, i + a, j + b, 1, 2 - 2 * b] -= along_x
+                    stencils[1, i + a, j + b, 1, 1] += along_y
+                    stencils[1, i + a, j + b, 2 - 2 * a, 1] -= along_y
+                    stencils[2, i + a, j + b, 1, 1] += sign * half
+                    stencils[2, i + a, j + b, 2 - 2 * a, 2 - 2 * b] -= sign * half
+    return stencils
+
+
+@kernel
+def sandwich(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    left: np.ndarray,
+    middle: np.ndarray,
+    right: np.ndarray,
+    out_indptr: np.ndarray,
+    out_indices: np.ndarray,
+) -> np.ndarray:
+    """Return the values of (L D R + R D L) / 2 on the pattern of L R.
+
+    L and R are symmetric and share the CSR pattern ``indptr, indices``; D = diag(middle).
+    """
+    size = len(indptr) - 1
+    values = np.empty(len(out_indices))
+    row = np.zeros(size)
+    for i in range(size):
+        for p in range(indptr[i], indptr[i + 1]):
+            k = indices[p]
+            from_left, from_right = 0.5 * middle[k] * left[p], 0.5 * middle[k] * right[p]
+            for q in range(indptr[k], indptr[k + 1]):
+                row[indices[q]] += from_left * right[q] + from_right * left[q]
+        for p in range(out_indptr[i], out_indptr[i + 1]):
+            values[p] = row[out_indices[p]]
+            row[out_indices[p]] = 0.0
+    return values
