@@ -18,8 +18,6 @@ from stdist import IncompleteError, InputError, StdistWarning, __version__
 COMMANDS: list[str] = [
 ]
 
-BAD_INPUT = 2
-INCOMPLETE = 3
 _RESOURCE_REMEDIES = {errno.ENOSPC: "the disk is full", errno.EDQUOT: "the disk quota is used up"}
 
 logger = logging.getLogger("stdist")
@@ -29,10 +27,12 @@ class _Terminated(KeyboardInterrupt):
     """SIGTERM, which batch systems send at the walltime, unwinds the run as Ctrl-C does."""
 
 
-class _Failure(click.ClickException):
-    def __init__(self, message: str, exit_code: int) -> None:
-        super().__init__(message)
-        self.exit_code = exit_code
+class _BadInput(click.ClickException):
+    exit_code = 2
+
+
+class _Incomplete(click.ClickException):
+    exit_code = 3
 
 
 class _Commands(click.Group):
@@ -93,15 +93,15 @@ def _exit_statuses() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise _Failure(str(error), BAD_INPUT) from error
+        raise _BadInput(str(error)) from error
     except IncompleteError as error:
-        raise _Failure(str(error), INCOMPLETE) from error
+        raise _Incomplete(str(error)) from error
     except OSError as error:
         if error.errno not in _RESOURCE_REMEDIES:
             raise
         where = f" (writing {error.filename})" if error.filename else ""
         message = f"{_RESOURCE_REMEDIES[error.errno]}{where}. Free some space and run the same command again."
-        raise _Failure(message, INCOMPLETE) from error
+        raise _Incomplete(message) from error
     except KeyboardInterrupt as stop:
         number = signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT
         click.echo(f"\nStopped by {number.name}.", err=True)

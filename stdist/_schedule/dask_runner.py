@@ -1,0 +1,220 @@
+"""Run tasks on a Dask cluster, a few at a time, so that no graph grows with the cube."""
+
+import asyncio
+import math
+import queue
+import time
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import closing
+from functools import cached_property
+from itertools import count, islice
+from typing import Any, Protocol
+
+import cloudpickle
+import dask
+
+from stdist._errors import IncompleteError
+from stdist._runner import Item, Result
+from stdist._schedule.progress import Console, Progress
+from stdist._schedule.tasks import deserves_retry, run_batch, run_item
+
+_TASKS_A_THREAD = 2  # One runs while the next is on its way.
+_LARGEST_INLINE_TASK = 2**16
+_SECONDS_BETWEEN_CENSUSES = 2.0
+_CONTACT_LOST = "Contact with the Dask scheduler was lost. Run the same command again to continue."
+
+
+class Cluster(Protocol):
+    """A Dask cluster, which may be started only when it is first needed."""
+
+    @property
+    def workers(self) -> int:
+        """How many tasks can run at once when it is at its largest."""
+
+    @property
+    def memory(self) -> int:
+        """Bytes that one task may use."""
+
+    def prepare(self, warm_up: Callable[[], object] | None) -> None:
+        """Say what new workers should load."""
+
+    def connect(self) -> Any:
+        """Return a ``distributed.Client``."""
+
+    def attend(self, waiting: int) -> None:
+        """Take note that ``waiting`` tasks are unfinished; raise if they can never run."""
+
+    def close(self) -> None:
+        """Stop whatever was started for this run."""
+
+
+class _Flight:
+    """The tasks of one call that are on the cluster, each under a tag."""
+
+    def __init__(self, client: Any, cluster: Cluster, task: Callable[[Any], Any]) -> None:
+        self._client = client
+        self._cluster = cluster
+        self._token = uuid.uuid4().hex
+        self._numbers = count()
+        self._airborne: dict[Any, tuple[Any, Any]] = {}
+        self._landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._task: Any = cloudpickle.dumps(task)
+
+    def __len__(self) -> int:
+        return len(self._airborne)
+
+    def share_task(self) -> None:
+        """Send a large task once. Unlike scattered data, it survives the loss of workers."""
+        if len(self._task) > _LARGEST_INLINE_TASK:
+            self._task = self._submit(bytes, self._task)
+
+    def launch(self, tag: Any, function: Callable[..., Any], payload: Any, worker: str | None = None) -> None:
+        """Start ``function(payload, task)``, on ``worker`` if it is still there."""
+        placement = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        future = self._submit(function, cloudpickle.dumps(payload), self._task, **placement)
+        outcome = asyncio.run_coroutine_threadsafe(_outcome(future), self._client.loop.asyncio_loop)
+        self._airborne[outcome] = tag, future
+        outcome.add_done_callback(self._landed.put)
+
+    def land(self, waiting: int) -> tuple[Any, Any, Exception | None]:
+        """Wait for any task; return its tag, and its result or its error."""
+        while True:
+            self._cluster.attend(waiting)
+            try:
+                outcome = self._landed.get(timeout=0.5)
+            except queue.Empty:
+                _require_contact(self._client)
+                continue
+            tag, future = self._airborne.pop(outcome)
+            future.release()
+            result, error = outcome.result()
+            if isinstance(error, CancelledError):
+                raise IncompleteError(_CONTACT_LOST) from error
+            return tag, result, error
+
+    def close(self) -> None:
+        """Withdraw the tasks that have not finished."""
+        for outcome, (_, future) in self._airborne.items():
+            outcome.cancel()
+            future.release()
+        self._cluster.attend(0)
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any, **placement: Any) -> Any:
+        _require_contact(self._client)
+        key = f"stdist_{function.__name__}-{self._token}{next(self._numbers):x}"
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            return self._client.submit(function, *arguments, key=key, **placement)
+
+
+def _require_contact(client: Any) -> None:
+    if client.status in ("closing", "closed"):
+        raise IncompleteError(_CONTACT_LOST)
+
+
+async def _outcome(future: Any) -> tuple[Any, Exception | None]:
+    from distributed import KilledWorker
+
+    try:
+        return await future, None
+    except KilledWorker:
+        return None, _WorkerDied(
+            "Every worker that ran this task died, most likely for lack of memory. "
+            "Give the workers more memory, or use smaller tiles."
+        )
+    except Exception as error:
+        return None, error
+
+
+class _WorkerDied(IncompleteError):
+    """Dask gave a task up after several workers died under it."""
+
+
+class DaskRunner:
+    """The `Runner` for every kind of cluster."""
+
+    def __init__(self, cluster: Cluster, console: Console) -> None:
+        self._cluster = cluster
+        self._console = console
+        self._census: tuple[float, list[str]] = (-math.inf, [])
+
+    @property
+    def workers(self) -> int:
+        return self._cluster.workers
+
+    @property
+    def memory(self) -> int:
+        return self._cluster.memory
+
+    @cached_property
+    def _client(self) -> Any:
+        return self._cluster.connect()
+
+    def _threads(self) -> list[str]:
+        """The address of each worker thread that was connected a moment ago, in a stable order."""
+        if time.monotonic() - self._census[0] > _SECONDS_BETWEEN_CENSUSES:
+            try:
+                workers = sorted(self._client.nthreads().items())
+            except OSError as error:
+                raise IncompleteError(_CONTACT_LOST) from error
+            self._census = time.monotonic(), [address for address, size in workers for _ in range(size)]
+        return self._census[1]
+
+    def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Deal the items out like cards, so that a position keeps its worker from call to call."""
+        dealt = list(items)
+        if not dealt:
+            return []
+        results: list[Any] = [None] * len(dealt)
+        with closing(_Flight(self._client, self._cluster, task)) as flight:
+            threads = self._threads()
+            hands = min(len(dealt), self.workers)
+            for hand in range(hands):
+                flight.launch(
+                    hand, run_batch, dealt[hand::hands], threads[hand] if hand < len(threads) else None
+                )
+            while flight:
+                hand, batch, error = flight.land(hands)
+                if error is not None:
+                    raise error
+                results[hand::hands] = batch
+        return results
+
+    def stream(
+        self, task: Callable[[Item], Any], items: Iterable[Item], *, label: str, total: int
+    ) -> Iterator[tuple[Item, Any]]:
+        with closing(Progress(self._console, label, total)) as progress:
+            for item, result in self._results(task, iter(items), total):
+                progress.advance(failed=isinstance(result, Exception))
+                yield item, result
+
+    def _results(
+        self, task: Callable[[Item], Any], items: Iterator[Item], left: int
+    ) -> Iterator[tuple[Item, Any]]:
+        first = list(islice(items, 1))
+        if not first:
+            return
+        # Dask blames a death on every task that the worker held, so each suspect is tried again alone.
+        suspects: deque[Item] = deque()
+        with closing(_Flight(self._client, self._cluster, task)) as flight:
+            flight.share_task()
+            flight.launch((first[0], 1, False), run_item, first[0])
+            while True:
+                room = _TASKS_A_THREAD * max(1, len(self._threads())) - len(flight)
+                for item in islice(items, max(0, room)):
+                    flight.launch((item, 1, False), run_item, item)
+                if not flight:
+                    if not suspects:
+                        return
+                    item = suspects.popleft()
+                    flight.launch((item, 1, True), run_item, item)
+                (item, attempt, alone), result, error = flight.land(left)
+                if isinstance(error, _WorkerDied) and not alone:
+                    suspects.append(item)
+                elif error and not isinstance(error, _WorkerDied) and deserves_retry(error, attempt):
+                    flight.launch((item, attempt + 1, alone), run_item, item)
+                else:
+                    left -= 1
+                    yield item, result if error is None else error

@@ -1,0 +1,244 @@
+"""Workers in SLURM or PBS jobs, as many as the waiting tasks can use.
+
+dask-jobqueue writes, submits and cancels the jobs. Its cluster classes are not used: they replace
+neither an expired job of several workers nor one that fails before it connects.
+"""
+
+import asyncio
+import getpass
+import math
+import pickle
+import random
+import re
+import shlex
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from importlib import import_module
+from itertools import count
+from typing import Any
+
+import cloudpickle
+
+from stdist._errors import IncompleteError, InputError
+from stdist._schedule.job_config import JobConfig
+from stdist._schedule.limits import task_memory
+from stdist._schedule.progress import Console
+from stdist._schedule.scheduler import OwnScheduler
+from stdist._schedule.worker import Orders
+
+# dask-jobqueue's class for each system, and the command that lists a user's unfinished jobs.
+_SYSTEMS = {
+    "slurm": ("SLURMJob", ["squeue", "--noheader", "--format=%i", "--user"]),
+    "pbs": ("PBSJob", ["qselect", "-u"]),
+}
+SECONDS_BETWEEN_ROUNDS = 0.5
+SECONDS_BETWEEN_QUERIES = 30.0
+SECONDS_BEFORE_SHRINKING = 60.0
+_MOST_FAILURES = 3
+
+
+def _job_class(system: str) -> Any:
+    try:
+        module = import_module(f"dask_jobqueue.{system}")
+    except ImportError as error:
+        raise InputError(
+            "A cluster of batch jobs needs dask-jobqueue. Install stdist's `cluster` extra."
+        ) from error
+    return getattr(module, _SYSTEMS[system][0])
+
+
+def make_job(config: JobConfig, scheduler: str, name: str, orders: str) -> Any:
+    """A job, not yet submitted, whose host reads its orders from the file ``orders``."""
+    minutes, seconds = divmod(config.walltime, 60)
+    return _job_class(config.system)(
+        scheduler,
+        name=name,
+        cores=config.cores,
+        processes=config.cores,
+        memory=config.memory,
+        walltime=f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}",
+        worker_command="stdist._schedule.host",
+        worker_extra_args=["--orders", shlex.quote(orders)],
+        **config.job_options,
+    )
+
+
+class JobCluster:
+    """Batch jobs around a scheduler in this process. Nothing is submitted before `connect`."""
+
+    def __init__(self, config: JobConfig, console: Console) -> None:
+        self.workers = config.maximum_jobs * config.cores
+        self.memory = task_memory(config.memory // config.cores)
+        self._config = config
+        self._console = console
+        self._stack = ExitStack()
+        self._warm_up = b""
+        self._fleet: _Fleet | None = None
+        _job_class(config.system)
+
+    def prepare(self, warm_up: Callable[[], object] | None) -> None:
+        self._warm_up = cloudpickle.dumps(warm_up)
+
+    def connect(self) -> Any:
+        config = self._config
+        if not shutil.which(command := _job_class(config.system).submit_command):
+            raise InputError(f"The command {command} was not found. Run this where jobs can be submitted.")
+        network = config.scheduler_network
+        if "interface" not in network:
+            network = {"host": socket.gethostname()} | network
+        try:
+            # Only its owner can enter this folder, in which the jobs find the credentials.
+            folder = self._stack.enter_context(
+                tempfile.TemporaryDirectory(prefix=".stdist-jobs-", dir=config.shared_folder)
+            )
+            own = OwnScheduler(network, self._console, dashboard=True)
+        except (OSError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"Cannot start the cluster: {error.__cause__ or error}. "
+                "Check shared-temp-directory, interface and scheduler-options in its configuration."
+            ) from error
+        self._stack.callback(own.close)
+        self._fleet = _Fleet(config, own, folder, self._warm_up, self._console)
+        own.call(self._fleet.start)
+        self._stack.callback(own.call, self._fleet.stop)
+        return own.client
+
+    def attend(self, waiting: int) -> None:
+        if self._fleet is not None:
+            self._fleet.waiting = waiting
+            if waiting and self._fleet.failure is not None:
+                raise self._fleet.failure
+
+    def close(self) -> None:
+        self._stack.close()
+
+
+class _Fleet:
+    """Submits and cancels jobs, on the scheduler's event loop."""
+
+    def __init__(
+        self, config: JobConfig, own: OwnScheduler, folder: str, warm_up: bytes, console: Console
+    ) -> None:
+        self.waiting = 1
+        self.failure: Exception | None = None
+        self._config = config
+        self._own = own
+        self._folder = folder
+        self._warm_up = warm_up
+        self._console = console
+        self._numbers = count()
+        self._jobs: dict[str, Any] = {}
+        self._connected: set[str] = set()
+        self._ever_connected = False
+        self._failures = 0
+        self._stopping = asyncio.Event()
+        self._last_query = self._last_fully_used = time.monotonic()
+
+    async def start(self) -> None:
+        self._keeper = asyncio.create_task(self._keep())
+
+    async def stop(self) -> None:
+        self._stopping.set()
+        await self._keeper  # Cancelling it in mid-submission would lose a job's number.
+        for name in list(self._jobs):
+            await self._cancel(name)
+
+    async def _keep(self) -> None:
+        try:
+            while not self._stopping.is_set():
+                await self._forget_ended()
+                await self._resize()
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self._stopping.wait(), SECONDS_BETWEEN_ROUNDS)
+        except Exception as error:
+            self.failure = error
+
+    def _jobs_with_workers(self, *, busy: bool = False) -> set[str]:
+        workers = self._own.scheduler.workers.values()
+        return {worker.name.partition("/")[0] for worker in workers if worker.processing or not busy}
+
+    async def _forget_ended(self) -> None:
+        present = self._jobs_with_workers() & self._jobs.keys()
+        if present - self._connected:
+            self._failures = 0
+            self._ever_connected = True
+        for name in self._connected - present:
+            await self._cancel(name)
+        self._connected = present
+        absent = self._jobs.keys() - present
+        if absent and time.monotonic() - self._last_query > SECONDS_BETWEEN_QUERIES:
+            self._last_query = time.monotonic()
+            listed = await asyncio.to_thread(_unfinished_jobs, self._config.system)
+            for name in absent:
+                if listed is not None and (number := self._jobs[name].job_id) not in listed:
+                    await self._cancel(name)
+                    logs = self._config.job_options["log_directory"]
+                    self._count_failure(
+                        f"Job {number} ended before its workers connected; see its log in {logs}."
+                    )
+
+    def _count_failure(self, reason: str) -> None:
+        """Give up after several failures in a row, unless other jobs carry the run on."""
+        self._failures += 1
+        if self._failures >= _MOST_FAILURES and not self._jobs:
+            raise (IncompleteError if self._ever_connected else InputError)(reason)
+
+    async def _resize(self) -> None:
+        config, now = self._config, time.monotonic()
+        wanted = min(max(math.ceil(self.waiting / config.cores), config.minimum_jobs), config.maximum_jobs)
+        if wanted >= len(self._jobs):
+            self._last_fully_used = now
+        elif now - self._last_fully_used > SECONDS_BEFORE_SHRINKING:
+            idle = self._jobs.keys() - self._jobs_with_workers(busy=True)
+            for name in sorted(idle, key=self._connected.__contains__)[: len(self._jobs) - wanted]:
+                await self._cancel(name)
+        # A queue that refuses more jobs is asked again only when one of ours has started or all have ended.
+        while len(self._jobs) < wanted and not self._stopping.is_set():
+            if (self._failures >= _MOST_FAILURES and self._jobs) or not await self._submit():
+                break
+
+    async def _submit(self) -> bool:
+        config, own = self._config, self._own
+        name = f"job{next(self._numbers)}"
+        interface = config.job_options.get("interface")
+        orders = Orders(
+            own.address,
+            own.credentials,
+            config.cores,
+            config.memory // config.cores,
+            {"interface": interface} if interface else {},
+            retire_at=config.lifetime + random.uniform(-config.stagger, config.stagger),
+        )
+        with open(f"{self._folder}/{name}", "wb") as file:
+            pickle.dump((self._warm_up, orders), file)
+        try:
+            job = make_job(config, own.address, name, file.name)
+            await job.start()
+        except (RuntimeError, OSError) as error:
+            refusal = str(error).rpartition("stderr:")[2].strip()
+            self._count_failure(
+                f"The batch system refused a job: {refusal}. Check the cluster configuration."
+            )
+            return False
+        self._jobs[name] = job
+        self._console.say(f"Submitted job {job.job_id} for {config.cores} of the workers.")
+        return True
+
+    async def _cancel(self, name: str) -> None:
+        self._connected = self._connected - {name}
+        await self._jobs.pop(name).close()
+
+
+def _unfinished_jobs(system: str) -> set[str] | None:
+    """The numbers of this user's queued and running jobs, or None if the batch system does not say."""
+    command = [*_SYSTEMS[system][1], getpass.getuser()]
+    try:
+        listing = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True).stdout
+    except (OSError, subprocess.SubprocessError):
+        return None
+    return set(re.findall(r"^\s*(\d+)", listing, re.MULTILINE))
