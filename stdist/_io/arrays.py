@@ -1,0 +1,73 @@
+"""Zarr arrays that workers can reach by address."""
+
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """A picklable handle. Writers must each write whole chunks that no one else writes."""
+
+    address: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    # Tells this array from an earlier one at the same address in a worker's cache.
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return np.asarray(_open(self.address, self.token)[key])
+
+    def __setitem__(self, key: Any, values: Any) -> None:
+        _open(self.address, self.token)[key] = values
+
+    def take(self, *positions: np.ndarray) -> np.ndarray:
+        """Read the outer product of one array of positions for each axis."""
+        return np.asarray(_open(self.address, self.token).oindex[tuple(map(_as_slice, positions))])
+
+
+def create_array(
+    address: str, shape: Sequence[int], chunks: Sequence[int], dtype: Any, fill: float, **metadata: Any
+) -> StoredArray:
+    """Create an empty array in place of whatever is at ``address``."""
+    array = zarr.create_array(
+        address,
+        shape=tuple(map(int, shape)),
+        chunks=tuple(max(1, int(min(pair))) for pair in zip(chunks, shape, strict=True)),
+        dtype=dtype,
+        fill_value=fill,
+        compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+        zarr_format=3,
+        overwrite=True,
+        **metadata,
+    )
+    return StoredArray(address, array.shape, array.dtype)
+
+
+def blocks(shape: Sequence[int], chunks: Sequence[int]) -> Iterator[tuple[slice, ...]]:
+    """Yield the regular blocks that tile ``shape``."""
+    return product(
+        *(
+            [slice(start, min(start + chunk, size)) for start in range(0, size, chunk)]
+            for size, chunk in zip(shape, chunks, strict=True)
+        )
+    )
+
+
+@lru_cache(maxsize=64)
+def _open(address: str, token: str) -> zarr.Array:
+    return zarr.open_array(address, mode="r+", zarr_format=3)
+
+
+def _as_slice(positions: np.ndarray) -> slice | np.ndarray:
+    steps = np.unique(np.diff(positions))
+    if len(positions) and len(steps) <= 1 and (steps > 0).all():
+        return slice(int(positions[0]), int(positions[-1]) + 1, int(steps[0]) if len(steps) else 1)
+    return positions

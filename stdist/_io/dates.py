@@ -1,0 +1,190 @@
+"""Times as numbers: from coordinates in any calendar, from attributes and from file names."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stdist._errors import InputError
+
+_EPOCH = "days since 1970-01-01"
+_CALENDARS = {
+    "gregorian": "standard",
+    "proleptic_gregorian": "standard",
+    "365_day": "noleap",
+    "366_day": "all_leap",
+}
+_YEAR = r"(?<!\d)(?P<Y>(?:19|20|21)\d\d)"
+_CLOCK = r"(?:[T_ .-]?(?P<H>[0-2]\d)[:h-]?(?P<M>[0-5]\d)(?:[:m-]?(?P<S>[0-5]\d))?)?(?!\d)"
+_DAY_PATTERNS = (
+    rf"(?:(?<=\bA)|(?<=_A)|(?<=doy)){_YEAR}(?P<j>\d\d\d){_CLOCK}",
+    rf"{_YEAR}(?P<s>[-_.]?)(?P<m>\d\d)(?P=s)(?P<d>\d\d){_CLOCK}",
+    rf"{_YEAR}(?P<s>[-_.]?)(?P<m>\d\d)(?P=s)(?P<d>\d\d)(?P<H>[0-2]\d)?(?!\d)",
+    rf"{_YEAR}[-_.]?(?P<j>\d\d\d){_CLOCK}",
+)
+_LOOSE_PATTERNS = (rf"{_YEAR}[-_.]?(?P<m>\d\d)(?!\d)", rf"{_YEAR}(?!\d)")
+_DIRECTIVES = {"Y": r"\d{4}", "j": r"\d{1,3}", "b": "[A-Za-z]{3}", "B": "[A-Za-z]+"}
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """Times in days since 1970 in ``calendar``; without a calendar, plain numbers in ``unit``."""
+
+    values: np.ndarray
+    calendar: str | None = None
+    unit: str = "days"
+
+    def __getitem__(self, index: np.ndarray) -> "Times":
+        return Times(self.values[index], self.calendar, self.unit)
+
+    @property
+    def kind(self) -> str:
+        """Times can be compared when this is the same."""
+        return f"the {_CALENDARS.get(self.calendar, self.calendar)} calendar" if self.calendar else self.unit
+
+    def labels(self) -> list[str]:
+        """Return each time as text: ISO 8601, to the second, if dated."""
+        if self.calendar is None:
+            return [f"{value:g}" for value in self.values]
+        seconds = np.round(self.values * 86400).astype(np.int64)
+        dates = cftime.num2date(seconds, _EPOCH.replace("days", "seconds"), self.calendar)
+        return [date.isoformat() for date in dates]
+
+    def between(self, start: str | None, end: str | None) -> np.ndarray:
+        """Tell which times lie in a closed span. A year, month or day stands for all of it."""
+        keep = np.ones(len(self.values), bool)
+        for option, text, compare in (("--start", start, np.greater_equal), ("--end", end, np.less_equal)):
+            if text is None:
+                continue
+            if self.calendar is None:
+                try:
+                    keep &= compare(self.values, float(text))
+                except ValueError:
+                    raise InputError(
+                        f"The input has no dates, so {option} is a number, not {text!r}."
+                    ) from None
+            else:
+                bound = _iso_prefix(text, option)
+                keep &= compare(np.array([label[: len(bound)] for label in self.labels()]), bound)
+        return keep
+
+
+def is_dated(variable: xr.Variable) -> bool:
+    """Tell whether a variable holds dates, as objects or as CF numbers."""
+    if variable.dtype.kind == "O" and variable.size:
+        return isinstance(variable.values.flat[0], cftime.datetime | datetime)
+    return variable.dtype.kind == "M" or " since " in str(variable.attrs.get("units", "")).lower()
+
+
+def read_times(variable: xr.Variable) -> Times:
+    """Interpret a time coordinate."""
+    values = np.atleast_1d(variable.values)
+    if values.dtype.kind == "O" and isinstance(values[0], cftime.datetime):
+        calendar = values[0].calendar
+        return Times(np.asarray(cftime.date2num(values, _EPOCH, calendar), float), calendar)
+    if values.dtype.kind == "m":
+        return Times(values / np.timedelta64(1, "D"))
+    if values.dtype.kind in "OSU":
+        try:
+            values = pd.to_datetime(values.astype(str), format="ISO8601", utc=True).tz_localize(None).values
+        except ValueError:
+            return Times(np.arange(len(values), dtype=float), unit="steps")
+    if values.dtype.kind == "M":
+        return Times((values - np.datetime64("1970-01-01")) / np.timedelta64(1, "D"), "proleptic_gregorian")
+    values = values.astype(float)
+    units = str(variable.attrs.get("units", "steps"))
+    if is_dated(variable):
+        calendar = str(variable.attrs.get("calendar") or "standard").lower()
+        try:
+            origin, day = _scale(units, calendar)
+        except ValueError:  # Months and years since a date have no fixed length in days.
+            return Times(values, unit=units)
+        return Times(origin + values * day, calendar)
+    if ((values > 19e6) & (values < 22e6)).all():
+        dates = dates_in_names([f"{value:.0f}" for value in np.floor(values)], precise=True)
+        if dates is not None:
+            return Times(read_times(time_variable(dates)).values + values % 1, "standard")
+    return Times(values, unit=units)
+
+
+def restate(variable: xr.Variable, times: Times) -> np.ndarray:
+    """Express dated ``times`` in the CF units of ``variable``."""
+    origin, day = _scale(variable.attrs["units"], times.calendar)
+    return np.round((times.values - origin) * 86400, 3) / round(day * 86400, 9)
+
+
+def time_variable(dates: Sequence[datetime]) -> xr.Variable:
+    """Return a CF time coordinate."""
+    seconds = [(date - datetime(1970, 1, 1)).total_seconds() for date in dates]
+    return xr.Variable("time", seconds, {"units": "seconds since 1970-01-01", "calendar": "standard"})
+
+
+def dates_in_names(names: Sequence[str], *, precise: bool = False) -> list[datetime] | None:
+    """Find a date in each name: the first that tells the names apart, else the first.
+
+    With ``precise``, a bare year or month is no date.
+
+    >>> [str(date) for date in dates_in_names(["v20230720_20200101.tif", "v20230720_20200109.tif"])]
+    ['2020-01-01 00:00:00', '2020-01-09 00:00:00']
+    """
+    readings: list[tuple[datetime, ...]] = []
+    for pattern in _DAY_PATTERNS + (() if precise else _LOOSE_PATTERNS):
+        found = [[date for match in re.finditer(pattern, name) if (date := _date(match))] for name in names]
+        readings += zip(*found, strict=False)
+    varied = [reading for reading in readings if len(set(reading)) > 1]
+    return list((varied or readings)[0]) if readings else None
+
+
+def date_by_format(name: str, pattern: str) -> datetime:
+    """Find the date that a strptime ``pattern`` describes anywhere in ``name``."""
+    expression = re.sub(r"%(.)", lambda match: _DIRECTIVES.get(match[1], r"\d\d?"), re.escape(pattern))
+    for match in re.finditer(rf"(?<!\d)(?=({expression}))", name):
+        try:
+            return datetime.strptime(match[1], pattern)
+        except (ValueError, re.error):
+            continue
+    raise InputError(f"--date-format {pattern!r} matches no date in {name!r}. Use codes such as %Y%m%d.")
+
+
+def _scale(units: str, calendar: str | None) -> tuple[float, float]:
+    """Return the origin of CF time units, and their length, both in days."""
+    length, _, origin = (
+        units.partition(" since ") if " since " in units else units.lower().partition(" since ")
+    )
+    start, after_one_second = cftime.num2date([0, 1], f"seconds since {origin}", calendar)
+    if length.strip().lower() == "nanoseconds":
+        step = (after_one_second - start).total_seconds() * 1e-9
+    else:
+        step = (cftime.num2date(1, f"{length} since {origin}", calendar) - start).total_seconds()
+    return float(cftime.date2num(start, _EPOCH, calendar)), step / 86400
+
+
+def _date(match: re.Match[str]) -> datetime | None:
+    parts = {key: int(text) for key, text in match.groupdict().items() if text and key != "s"}
+    try:
+        date = datetime(
+            parts["Y"], parts.get("m", 1), parts.get("d", 1), *(parts.get(key, 0) for key in "HMS")
+        )
+    except ValueError:
+        return None
+    date += timedelta(days=parts.get("j", 1) - 1)
+    return date if date.year == parts["Y"] else None
+
+
+def _iso_prefix(text: str, option: str) -> str:
+    match = re.fullmatch(
+        r"(\d{4})(?:-?(\d\d?)(?:-?(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(?:\.\d*)?)?)?Z?)?)?)?",
+        text.strip(),
+    )
+    parts = [part.zfill(2) for part in match.groups() if part] if match else []
+    limits = ((0, 9999), (1, 12), (1, 31), (0, 23), (0, 59), (0, 60))
+    if not parts or any(
+        not low <= int(part) <= high for part, (low, high) in zip(parts, limits, strict=False)
+    ):
+        raise InputError(f"{option} {text!r} is not a date. Write it as 2020-06-30, 2020-06 or 2020.")
+    return "".join(mark + part for mark, part in zip(("", "-", "-", "T", ":", ":"), parts, strict=False))

@@ -1,0 +1,53 @@
+"""Reading GeoTIFF."""
+
+import re
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from stdist._io.dates import dates_in_names, time_variable
+from stdist._io.extras import require
+
+_NAME = re.compile(r"[A-Za-z][\w.-]*")
+
+
+def open_geotiff(path: str) -> xr.Dataset:
+    """Open a file lazily.
+
+    Bands described by dates are time steps, and bands described by names are variables.
+    Otherwise the variable is ``band_data``, with a ``band`` dimension if there are several.
+    """
+    rioxarray = require("rioxarray", "geotiff", f"Reading the GeoTIFF {path}")
+    from rasterio.errors import NotGeoreferencedWarning
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        bands = rioxarray.open_rasterio(path, mask_and_scale=True, cache=False, decode_times=False)
+    close = bands._close
+    described = bands.attrs.pop("long_name", ())
+    descriptions = [str(text or "") for text in np.atleast_1d(described)]
+    tags = {name: value for name, value in bands.attrs.items() if not name.startswith("STATISTICS_")}
+    bands.attrs = {name: tags.pop(name) for name in list(tags) if _describes_values(name)}
+    name = str(tags.pop("variable", "band_data"))
+    if not isinstance(bands.attrs.get("units", ""), str):
+        units = set(bands.attrs.pop("units"))
+        bands.attrs.update({"units": units.pop()} if len(units) == 1 else {})
+    if "_FillValue" in bands.encoding and bands.encoding["_FillValue"] is None:
+        del bands.encoding["_FillValue"]
+    count = bands.sizes["band"]
+    distinct = len(set(descriptions)) == count
+    dates = dates_in_names(descriptions, precise=True) if distinct else None
+    if dates is not None:
+        dataset = bands.rename(band="time").assign_coords(time=time_variable(dates)).to_dataset(name=name)
+    elif distinct and all(map(_NAME.fullmatch, descriptions)):
+        dataset = xr.Dataset({text: bands.isel(band=i, drop=True) for i, text in enumerate(descriptions)})
+    else:
+        dataset = (bands.isel(band=0, drop=True) if count == 1 else bands).to_dataset(name=name)
+    dataset.attrs = tags
+    dataset.set_close(close)
+    return dataset
+
+
+def _describes_values(tag: str) -> bool:
+    return tag in ("units", "standard_name") or tag.startswith(("valid_", "flag_"))

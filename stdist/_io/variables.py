@@ -1,0 +1,82 @@
+"""The output's variables: one table of their names, types and CF attributes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, Literal
+
+import numpy as np
+
+SAMPLE_DIM = "sample"
+
+_INHERITED = ("long_name", "standard_name", "units", "units_metadata", "cell_methods", "source", "comment")
+_KELVIN = {"k", "kelvin", "degk", "degreek", "degreesk", "degreekelvin", "degreeskelvin"}
+_CELSIUS = {"celsius", "degc", "degreec", "degreesc", "degreecelsius", "degreescelsius", "°c"}
+
+
+class Status(IntEnum):
+    """What became of a cell."""
+
+    NOT_COMPUTED = 0
+    OBSERVED = 1
+    FILLED = 2
+    OUTSIDE = 3
+    SUSPECT = 4  # Observed, and flagged as an outlier.
+    TOO_UNCERTAIN = 5  # Left unfilled.
+
+
+@dataclass(frozen=True)
+class Role:
+    """One output variable. ``{}`` in its description stands for the input's long name."""
+
+    suffix: str
+    description: str
+    kind: Literal["value", "spread", "flag", "probability"]
+
+
+ROLES = {
+    "mean": Role("", "{}", "value"),
+    "sd": Role("_sd", "standard deviation of {}", "spread"),
+    "status": Role("_status", "gap-filling status of {}", "flag"),
+    "sample": Role("_sample", "joint posterior draws of {}", "value"),
+    "latent": Role("_latent", "noise-free {}", "value"),
+    "latent_sd": Role("_latent_sd", "standard deviation of noise-free {}", "spread"),
+    "missing_probability": Role("_missing_probability", "probability that {} is missing", "probability"),
+}
+
+
+def storage(role: str, values: np.dtype) -> tuple[np.dtype, float]:
+    """Return a role's type, given that of the ``values``, and what an unwritten cell holds."""
+    kind = ROLES[role].kind
+    if kind == "flag":
+        return np.dtype(np.int8), Status.NOT_COMPUTED.value
+    return np.dtype(np.float32) if kind == "probability" else values, np.nan
+
+
+def describe(role: str, name: str, inherited: Mapping[str, Any], roles: tuple[str, ...]) -> dict[str, Any]:
+    """Return a role's attributes. Packing, ranges and flags of the input are never inherited."""
+    entry = ROLES[role]
+    parent = {key: str(inherited[key]) for key in _INHERITED if str(inherited.get(key, "")).strip()}
+    attributes: dict[str, Any] = {"long_name": entry.description.format(parent.pop("long_name", name))}
+    temperature = parent.get("units", "").lower().replace("_", "").replace(" ", "") in _KELVIN | _CELSIUS
+    if entry.kind == "value":
+        attributes.update(parent, coverage_content_type="modelResult")
+        companions = {"mean": ("sd", "status"), "latent": ("latent_sd",)}.get(role, ())
+        if present := [name + ROLES[each].suffix for each in companions if each in roles]:
+            attributes["ancillary_variables"] = " ".join(present)
+        return attributes
+    attributes["coverage_content_type"] = "qualityInformation"
+    if entry.kind == "spread":
+        if "units" in parent:
+            attributes["units"] = parent["units"]
+        if "standard_name" in parent and " " not in parent["standard_name"].strip():
+            attributes["standard_name"] = f"{parent['standard_name'].strip()} standard_error"
+        if temperature:
+            attributes["units_metadata"] = "temperature: difference"
+    elif entry.kind == "flag":
+        attributes["standard_name"] = "status_flag"
+        attributes["flag_values"] = np.array(list(Status), np.int8)
+        attributes["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+    else:
+        attributes["units"] = "1"
+    return attributes

@@ -1,0 +1,200 @@
+"""Starting, continuing or refusing a run on an output."""
+
+import json
+import logging
+import os
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+from stdist import __version__
+from stdist._errors import IncompleteError, InputError
+from stdist._io.attributes import COMPLETE, RECORD
+from stdist._io.cube import Cube
+from stdist._io.destination import Destination
+from stdist._io.export import geotiff_transform
+from stdist._io.fits import FORMAT, check_format, to_json
+from stdist._io.folders import filesystem, is_remote, normalise
+from stdist._io.guards import check_apart, differences
+from stdist._io.lock import Lock
+from stdist._io.results import stored_attributes
+from stdist._io.storage import OUTPUT_KEY, Workspace
+
+_RUN, _LOCK, _FAILED = "run.json", "stdist-lock", "failed"
+
+
+@contextmanager
+def open_workspace(
+    output: str | os.PathLike[str] | None, cube: Cube, options: Mapping[str, Any], *, overwrite: bool = False
+) -> Iterator[Workspace]:
+    """Hold the workspace of ``output`` (.zarr, .nc or .tif; None for a temporary one).
+
+    The same ``cube`` and ``options`` continue earlier work; anything else is refused unless
+    ``overwrite``. The workspace is removed when the run is finished, or if it was new and the
+    input turns out to be bad before the output exists. Otherwise it is kept for the next attempt.
+    """
+    with ExitStack() as stack:
+        temporary = output is None
+        if output is None:
+            output = os.path.join(
+                stack.enter_context(tempfile.TemporaryDirectory(prefix="stdist-")), "filled.zarr"
+            )
+        destination = Destination(normalise(output), cube, overwrite, temporary)
+        record = {"format": FORMAT, "input": cube.identity(), "options": to_json(options)}
+        with _reaching(destination):
+            complete = _check_output(destination, record)
+            lock = None if complete and not destination.workspace.names() else _lock(destination)
+        if lock is None:
+            yield Workspace(destination, record, None)
+            return
+        stack.callback(_tidy, destination, lock)
+        with _reaching(destination):
+            # Looked at again under the lock: the run that held it may have finished meanwhile.
+            complete = _check_output(destination, record)
+            fresh = not complete and _prepare(destination, record)
+        work = Workspace(destination, record, None if complete else lock)
+        try:
+            yield work
+        except (InputError, IncompleteError) as error:
+            if isinstance(error, InputError) and fresh and work.load(OUTPUT_KEY) is None:
+                _clear(destination)
+            else:
+                with suppress(OSError):
+                    (destination.workspace / _FAILED).create(b"")
+            raise
+        except OSError as error:
+            kept = (
+                "" if temporary else " Finished work is kept: put that right and run the same command again."
+            )
+            raise IncompleteError(f"Could not write {destination.address}: {error}.{kept}") from error
+        if work.finished:
+            _clear(destination)
+
+
+@contextmanager
+def _reaching(destination: Destination) -> Iterator[None]:
+    """Report a place that cannot be written as bad input."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # Each object store's client has exceptions of its own.
+        if not isinstance(error, OSError) and not is_remote(destination.address):
+            raise
+        raise InputError(
+            f"Cannot write {destination.address}: {error}. Choose a place that you can write to, with room."
+        ) from error
+
+
+def _check_output(destination: Destination, record: Mapping[str, Any]) -> bool:
+    """Refuse an output that must not be written; tell whether it is this run's, and complete."""
+    address, place = destination.address, destination.place
+    if destination.kind == "geotiff":
+        geotiff_transform(destination.cube, address)
+    check_apart(address, destination.cube)
+    check_apart(destination.workspace.address, destination.cube, patterns=False)
+    if is_remote(address):
+        root = "/".join(address.split("/")[:3])
+        if not filesystem(address).exists(root):
+            raise InputError(f"{root} does not exist or is closed to you. Create it, or check your access.")
+    attributes = stored_attributes(address)
+    if attributes is None:
+        # A killed run may have left no more than the start of its first file.
+        content = [name for name in place.names() if not name.endswith(".partial")]
+        if content or (place.is_folder() and destination.kind != "zarr"):
+            raise InputError(
+                f"{address} is a folder that stdist did not write, so it is left alone even with "
+                "--overwrite. Choose another output, or remove it yourself."
+            )
+        if (
+            place.exists()
+            and not place.is_folder()
+            and (destination.kind == "zarr" or not destination.overwrite)
+        ):
+            remedy = "remove it yourself" if destination.kind == "zarr" else "add --overwrite to replace it"
+            if destination.kind == "zarr" or not _is_replacing(destination, record):
+                raise InputError(
+                    f"{address} exists and stdist did not write it. Choose another output, or {remedy}."
+                )
+        return False
+    if destination.overwrite or _is_replacing(destination, record):
+        return False
+    repaired = (destination.workspace / _FAILED).exists() or bool(_saved_run(destination).get("repaired"))
+    _refuse_other(address, differences(json.loads(attributes[RECORD]), record, repaired=repaired))
+    return bool(int(attributes[COMPLETE]))
+
+
+def _is_replacing(destination: Destination, record: Mapping[str, Any]) -> bool:
+    """Tell whether this run began with --overwrite, and stopped before it replaced the old output."""
+    saved = _saved_run(destination)
+    return bool(saved.get("overwrite")) and not differences(saved, record, repaired=True)
+
+
+def _saved_run(destination: Destination) -> dict[str, Any]:
+    content = (destination.workspace / _RUN).read()
+    if content is None:
+        return {}
+    try:
+        saved = dict(json.loads(content))
+    except (TypeError, ValueError):
+        saved = {}
+    check_format(saved, destination.workspace)
+    return saved
+
+
+def _refuse_other(address: str, found: list[str]) -> None:
+    if found:
+        raise InputError(
+            f"{address} belongs to a run with other input or options: {'; '.join(found)}. "
+            "Repeat that run's command to continue it, choose another output, or add --overwrite."
+        )
+
+
+def _lock(destination: Destination) -> Lock:
+    folder = destination.workspace
+    if (folder.exists() and not folder.is_folder()) or (
+        folder.names() and _LOCK not in folder.names() and not (folder / _RUN).exists()
+    ):
+        raise InputError(f"{folder} is needed for work in progress, but stdist did not write it. Move it.")
+    return Lock(folder / _LOCK, destination.address)
+
+
+def _prepare(destination: Destination, record: Mapping[str, Any]) -> bool:
+    """Leave the workspace ready for this run; tell whether it starts from nothing."""
+    folder, saved = destination.workspace, _saved_run(destination)
+    # Deleting an unfinished output is a way of asking to start again.
+    lost = (folder / f"{OUTPUT_KEY}.json").exists() and not any(
+        (store / "zarr.json").exists() for store in (destination.place, folder / "output.zarr")
+    )
+    if saved and not destination.overwrite and not lost:
+        repaired = (folder / _FAILED).exists()
+        found = differences(saved, record, repaired=repaired)
+        if saved["version"] != __version__:
+            found.append(f"stdist was version {saved['version']} and is now {__version__}")
+        _refuse_other(destination.address, found)
+        if saved["input"] != record["input"]:
+            (folder / _RUN).write(json.dumps({**saved, **record, "repaired": True}).encode())
+        (folder / _FAILED).remove()
+        logging.getLogger("stdist").info("Resuming the unfinished run on %s.", destination.address)
+        return False
+    _clear(destination)
+    (folder / _RUN).write(
+        json.dumps({**record, "version": __version__, "overwrite": destination.overwrite}).encode()
+    )
+    return True
+
+
+def _clear(destination: Destination) -> None:
+    # The record goes first, so that a half-cleared workspace is never continued.
+    (destination.workspace / _RUN).remove()
+    destination.workspace.empty(keep=_LOCK)
+
+
+def _tidy(destination: Destination, lock: Lock) -> None:
+    """Release the lock, and remove the workspace if nothing is left in it."""
+    lock.release()
+    if not is_remote(destination.address):
+        for folder in (destination.workspace / _LOCK, destination.workspace):
+            with suppress(OSError):
+                os.rmdir(folder.address)
