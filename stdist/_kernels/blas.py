@@ -1,4 +1,4 @@
-"""Pointers, SciPy's BLAS and one vector instruction, for use inside kernels.
+"""Pointers, SciPy's BLAS and a few vector instructions, for use inside kernels.
 
 The BLAS routines are called by symbol name, not by address, so that their callers can be cached.
 They take Fortran's arguments by value: matrices are column-major, given as a pointer and a stride.
@@ -13,6 +13,7 @@ from numba.extending import get_cython_function_address, intrinsic
 
 PLAIN, TRANSPOSED, LOWER = b"NTL"
 LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 @intrinsic
@@ -36,15 +37,38 @@ def add_lanes(_: Any, target: Any, source: Any, scale: Any) -> Any:
     """``target[:LANES] += scale * source[:LANES]``, without the overhead of a vectorised loop."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = ir.VectorType(ir.DoubleType(), LANES)
-        to, of = (builder.bitcast(pointer, vector.as_pointer()) for pointer in values[:2])
-        scales = ir.Constant(vector, None)
+        to, of = (builder.bitcast(pointer, _VECTOR.as_pointer()) for pointer in values[:2])
+        scales = ir.Constant(_VECTOR, None)
         for lane in range(LANES):
             scales = builder.insert_element(scales, values[2], cgutils.int32_t(lane))
         product = builder.fmul(scales, builder.load(of, align=8), flags=["contract"])
         builder.store(builder.fadd(builder.load(to, align=8), product, flags=["contract"]), to, align=8)
 
     return types.void(target, source, types.float64), generate
+
+
+@intrinsic
+def dot_lanes(_: Any, first: Any, second: Any, count: Any) -> Any:
+    """The inner product of two vectors over ``count`` numbers, rounded up to a multiple of LANES.
+
+    It runs from the end, so that backward substitution reads the factor as one descending stream.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        index, flags = values[2].type, ["contract", "reassoc"]
+        sums = cgutils.alloca_once_value(builder, ir.Constant(_VECTOR, None))
+        top = builder.and_(builder.sub(values[2], index(1)), index(-LANES))
+        with cgutils.for_range_slice(builder, top, index(-1), index(-LANES), inc=False) as (lane, _):
+            pointers = (builder.bitcast(builder.gep(p, [lane]), _VECTOR.as_pointer()) for p in values[:2])
+            product = builder.fmul(*(builder.load(pointer, align=8) for pointer in pointers), flags=flags)
+            builder.store(builder.fadd(builder.load(sums), product, flags=flags), sums)
+        double = _VECTOR.element
+        prototype = ir.FunctionType(double, [double, _VECTOR])
+        name = f"llvm.vector.reduce.fadd.v{LANES}f64"
+        total = cgutils.get_or_insert_function(builder.module, prototype, name)
+        return builder.call(total, [double(-0.0), builder.load(sums)], fastmath=flags)
+
+    return types.float64(first, second, types.intp), generate
 
 
 def _bind(name: str, codes: str) -> Any:
@@ -69,5 +93,4 @@ def _bind(name: str, codes: str) -> Any:
 
 
 gemm = _bind("dgemm", "cciiidpipidpi")
-gemv = _bind("dgemv", "ciidpipidpi")
 syrk = _bind("dsyrk", "cciidpidpi")

@@ -10,7 +10,7 @@ from stdist._kernels.fronts import PANEL, Fronts
 from stdist._kernels.jit import kernel, subroutine
 
 # Below this many products, strips of dgemm beat dsyrk, which copies its operands.
-_SMALL_UPDATE = 4_000_000
+_SMALL_UPDATE = 20_000_000
 _STRIP = 24
 
 
@@ -131,8 +131,14 @@ def _extend_add(corner: Any, stride: int, size: int, places: Any, front: Any, he
     """Add a child's Schur complement to the rows and columns ``places`` of its parent's front."""
     for column in range(size):
         source, target = at(corner, column * stride), at(front, places[column] * height)
-        for row in range(column, size):
-            target[places[row]] += source[row]
+        row = column  # Places ascend, mostly in runs that can be added as vectors.
+        while row < size:
+            if row + LANES <= size and places[row + LANES - 1] - places[row] == LANES - 1:
+                add_lanes(at(target, places[row]), at(source, row), 1.0)
+                row += LANES
+            else:
+                target[places[row]] += source[row]
+                row += 1
 
 
 @kernel

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stdist._kernels.blas import LANES
 from stdist._kernels.cholesky import factorise_fronts
 from stdist._kernels.dissection import dissect
 from stdist._kernels.fronts import PANEL, Fronts, build_fronts
@@ -52,6 +53,7 @@ class Analysis:
         if self._tallest > _TALLEST_FRONT:
             raise MemoryError(f"the factor would hold a dense block of {self._tallest} rows")
         panels, work = np.empty(self.factor_bytes // 8), np.empty(self.work_bytes // 8)
+        panels[-LANES:] = 0.0
         begun = np.zeros(len(self._fronts.parent), bool)
         log_determinant = factorise_fronts(self._fronts, values, panels, work, np.empty(PANEL**2), begun)
         if np.isnan(log_determinant):
@@ -95,7 +97,7 @@ class Factor:
             return x
         analysis = self._analysis
         columns = x.reshape(len(x), -1)
-        work = np.empty(analysis._tallest * columns.shape[1])
+        work = np.empty((analysis._tallest + 2 * PANEL) * columns.shape[1])
         if forward:
             substitute_forward(analysis._fronts, self._panels, columns, work)
         substitute_backward(analysis._fronts, self._panels, columns, work)
@@ -133,7 +135,7 @@ def analyse(indptr: ArrayLike, indices: ArrayLike, coordinates: ArrayLike | None
     return Analysis(
         size=size,
         flops=float(np.sum((height + 0.5) ** 3 - (border + 0.5) ** 3) / 3),
-        factor_bytes=8 * int(fronts.factor_starts[-1]),
+        factor_bytes=8 * (int(fronts.factor_starts[-1]) + LANES),
         work_bytes=8 * int(np.max(fronts.offsets + height**2)),
         _order=dissection.order.astype(np.intp),
         _rank=rank,
