@@ -15,6 +15,7 @@ _HOMES = {
     "fill": "_api.fill",
     "fit": "_api.fit",
     "load_fit": "_api.fit",
+    "points": "_api.points",
 }
 
 __all__ = ["IncompleteError", "InputError", "StdistWarning", *_HOMES]

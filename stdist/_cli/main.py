@@ -1,6 +1,7 @@
 """The ``stdist`` command: finds a subcommand, and turns its failures into exit statuses."""
 
 import errno
+import gc
 import logging
 import signal
 import sys
@@ -16,6 +17,7 @@ from stdist import IncompleteError, InputError, StdistWarning, __version__
 
 # Each is a module of this package that defines a click command named ``command``.
 COMMANDS: list[str] = [
+    "points",
 ]
 
 _RESOURCE_REMEDIES = {errno.ENOSPC: "the disk is full", errno.EDQUOT: "the disk quota is used up"}
@@ -124,4 +126,9 @@ def main() -> None:
         raise _Terminated
 
     signal.signal(signal.SIGTERM, terminate)
-    cli(prog_name="stdist")
+    # The libraries make many long-lived objects; searching them for cycles slows the start and the exit.
+    gc.set_threshold(50_000)
+    try:
+        cli(prog_name="stdist")
+    finally:
+        gc.freeze()

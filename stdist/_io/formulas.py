@@ -162,15 +162,15 @@ class Design:
     ----------
     response, offset : (n,)
         The left side, and the sum of the ``offset(...)`` terms.
-    trials : (n,) or None
-        Successes plus failures, if the left side is ``cbind(successes, failures)``.
+    outcomes
+        The two parts of a left side ``cbind(successes, failures)``; otherwise empty.
     matrix : (n, p)
         One column for each of ``names``, which are spelled as in the formula.
     """
 
     response_name: str
     response: np.ndarray
-    trials: np.ndarray | None
+    outcomes: tuple[Terms, ...]
     names: list[str]
     matrix: np.ndarray
     offset: np.ndarray
@@ -180,6 +180,11 @@ class Design:
         """The matrix and the offset of new rows."""
         matrix, offset = self.terms.evaluate(table)
         return matrix[:, [self.terms.names.index(name) for name in self.names]], offset
+
+    def trials(self, table: pd.DataFrame) -> np.ndarray:
+        """Successes plus failures, or ones if the left side is not a ``cbind``."""
+        counts = [outcome.evaluate(table)[0][:, 0] for outcome in self.outcomes]
+        return np.sum(counts, axis=0) if counts else np.ones(len(table))
 
 
 def build_design(formula: str, table: pd.DataFrame) -> Design:
@@ -195,7 +200,8 @@ def build_design(formula: str, table: pd.DataFrame) -> Design:
     if not left.strip() or not right.strip():
         raise InputError(f"The formula {formula!r} needs two sides, as in 'y ~ x' or 'y ~ 1'.")
     pair = re.fullmatch(r"\s*cbind\(((?:[^,()]|\([^()]*\))+),(.+)\)\s*", left)
-    response, *failures = (_response(text, table) for text in (pair.groups() if pair else [left]))
+    sides = tuple(_left_side(text, table) for text in (pair.groups() if pair else [left]))
+    response = sides[0].evaluate(table)[0][:, 0]
     terms = Terms(right, table)
     matrix, offset = terms.evaluate(table)
     usable = ~np.isnan(response + offset + matrix.sum(axis=1))
@@ -210,19 +216,16 @@ def build_design(formula: str, table: pd.DataFrame) -> Design:
         message = f"Left out of the model, as constant or collinear with earlier terms: {dropped}."
         warnings.warn(message, StdistWarning, stacklevel=2)
     names = [name for name, keep in zip(terms.names, kept, strict=True) if keep]
-    trials = response + failures[0] if failures else None
-    return Design(
-        (pair[1] if pair else left).strip(), response, trials, names, matrix[:, kept], offset, terms
-    )
+    name, outcomes = (pair[1], sides) if pair else (left, ())
+    return Design(name.strip(), response, outcomes, names, matrix[:, kept], offset, terms)
 
 
-def _response(text: str, table: pd.DataFrame) -> np.ndarray:
-    if text.strip() in table.columns:
-        text = f"`{text.strip()}`"
-    values, _ = Terms(text, table, arithmetic=True).evaluate(table)
-    if values.shape[1] != 1:
-        raise InputError(f"The formula's left side, {text.strip()!r}, must be one column of numbers.")
-    return values[:, 0]
+def _left_side(text: str, table: pd.DataFrame) -> Terms:
+    text = text.strip()
+    terms = Terms(text, table, arithmetic=True)
+    if len(terms.names) != 1:
+        raise InputError(f"The formula's left side, {text!r}, must be one column of numbers.")
+    return terms
 
 
 def independent_columns(matrix: np.ndarray) -> np.ndarray:

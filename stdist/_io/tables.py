@@ -26,6 +26,10 @@ _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _CODE = re.compile(r"^ *(0\d+|\d{16,}) *$", re.MULTILINE)
 
 
+class MissingColumnError(InputError):
+    """The table lacks a column that was asked for."""
+
+
 def read_table(
     source: TableSource,
     *,
@@ -135,7 +139,7 @@ def find_column(table: pd.DataFrame, name: str) -> str:
     close = matches or difflib.get_close_matches(name, list(table.columns), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     listed = ", ".join(table.columns[:30]) + (", ..." if table.shape[1] > 30 else "")
-    raise InputError(f"The table has no column {name!r}.{hint} Its columns are: {listed}.")
+    raise MissingColumnError(f"The table has no column {name!r}.{hint} Its columns are: {listed}.")
 
 
 def numeric_column(table: pd.DataFrame, name: str) -> np.ndarray:

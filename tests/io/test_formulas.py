@@ -28,7 +28,7 @@ def test_offsets_trials_and_comparisons(table):
     design = build_design("cbind(y, 9 - y) ~ 0 + AGE:year + offset(log(age))", table)
     assert design.names == ["AGE:year"]
     np.testing.assert_allclose(design.offset, np.log(table.age))
-    np.testing.assert_equal(design.trials, 9)
+    np.testing.assert_equal(design.trials(table), 9)
     np.testing.assert_equal(build_design("`soil type` == 'a' ~ 1", table).response, [1, 0, 0] * 4)
 
 

@@ -1,0 +1,241 @@
+"""The result of `stdist.points`."""
+
+import html
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stdist import __version__
+from stdist._errors import InputError, StdistWarning
+from stdist._io import tables
+from stdist._io.atomic import replacing
+from stdist._io.fits import FORMAT, Estimate, parameter_html, parameter_table, write_fit
+from stdist._points.fitted import Fitted, coefficient_labels
+from stdist._points.observations import Layout
+from stdist._points.targets import check_thresholds, grid_table
+from stdist._runner import Runner
+from stdist._schedule.runners import SerialRunner
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+RESULT_FILES = ("fit.json", "predictions.csv", "outliers.csv", "draws.nc")
+
+
+class Targets:
+    """A table to predict at, checked before any fitting."""
+
+    def __init__(self, table: pd.DataFrame, layout: Layout, thresholds: float | Sequence[float]) -> None:
+        self._table, self._family = table, layout.options.family
+        self._thresholds = check_thresholds(thresholds, self._family)
+        try:
+            self._rows, self._size = layout.rows(table)
+        except InputError as error:
+            raise InputError(f"In the table to predict at: {error}") from None
+        if lacking := int(np.isnan(self._rows.offset).sum()):
+            message = f"{lacking} of {len(table)} rows lack a covariate, so their predictions are empty."
+            warnings.warn(message, StdistWarning, stacklevel=3)
+
+    def predict(self, fitted: Fitted, runner: Runner) -> pd.DataFrame:
+        columns = fitted.predictor.columns(self._family, self._rows, self._size, self._thresholds, runner)
+        return tables.with_columns(self._table, columns)
+
+
+class PointFit:
+    """A model fitted by `stdist.points`.
+
+    Attributes
+    ----------
+    parameters : dict
+        Each has ``estimate``, ``sd`` and the 95% bounds ``lower`` and ``upper``.
+    log_likelihood : float
+        With all constants, at the estimates; Laplace's approximation for counts.
+    converged : bool
+    predictions : DataFrame
+        The rows asked for, with ``mean``, ``sd``, ``lower`` and ``upper``.
+    outliers : DataFrame or None
+        For a robust fit, the data's rows with lambda, its interval, a Bayes factor and a flag.
+    diagnostics : dict
+        For MCMC, each quantity's ``r_hat`` and ``effective_size``.
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        layout: Layout,
+        fitted: Fitted,
+        field: Mapping[str, Any],
+        predictions: pd.DataFrame,
+    ) -> None:
+        self._table, self._layout, self._fitted, self._field = table, layout, fitted, field
+        self._options, self._data = layout.options, layout.observations
+        self.predictions, self.diagnostics = predictions, dict(fitted.diagnostics)
+        self.log_likelihood, self.converged = fitted.log_likelihood, fitted.converged
+        self.parameters = dict(zip(coefficient_labels(self._data), fitted.coefficients, strict=True))
+        self.parameters |= fitted.hyperparameters
+        for name, value in self._options.fix.items():
+            self.parameters[name] = Estimate(float(value), 0.0, float(value), float(value))
+        self.outliers = None
+        if fitted.site_outliers:
+            by_row = pd.DataFrame(fitted.site_outliers).iloc[self._data.index]
+            by_row = by_row.set_axis(np.flatnonzero(layout.used)).reindex(table.index)
+            self.outliers = tables.with_columns(
+                table, dict(by_row.assign(outlier=by_row["outlier"].eq(True)))
+            )
+
+    def predict(
+        self,
+        data: tables.TableSource | None = None,
+        *,
+        grid: int | None = None,
+        thresholds: float | Sequence[float] = (),
+    ) -> pd.DataFrame:
+        """Predict at a table's rows, or on a grid with ``grid`` points along its longer side."""
+        if data is not None and grid is not None:
+            raise InputError("A table and a grid both say where to predict; give one of them.")
+        table = self._table if data is None else tables.read_table(data)
+        if grid is not None:
+            table = grid_table(table, self._layout, grid)
+        return Targets(table, self._layout, thresholds).predict(self._fitted, SerialRunner())
+
+    @property
+    def draws(self) -> "xr.DataTree":
+        """MCMC's draws, in ArviZ's groups ``posterior`` and ``sample_stats``; ``row`` counts from 1."""
+        import xarray as xr
+
+        if not self._fitted.draws:
+            raise InputError("This fit has no draws; fit it with method='mcmc'.")
+        draws = dict(self._fitted.draws)
+        statistics = xr.Dataset({"diverging": (("chain", "draw"), draws.pop("diverging"))})
+        statistics = statistics.assign_coords(
+            {name: np.arange(size) for name, size in statistics.sizes.items()}
+        )
+        # netCDF takes a slash for a group, so names get the division slash.
+        variables = {
+            name.replace("/", "\u2215"): (("chain", "draw", "row")[: values.ndim], values)
+            for name, values in draws.items()
+        }
+        first_rows = np.flatnonzero(self._layout.used)[np.unique(self._data.index, return_index=True)[1]]
+        posterior = xr.Dataset(
+            variables, {**statistics.coords, "row": first_rows + 1}, {"stdist_format": FORMAT}
+        )
+        return xr.DataTree.from_dict({"posterior": posterior.sortby("row"), "sample_stats": statistics})
+
+    def to_arviz(self) -> Any:
+        """The draws as the installed ArviZ takes them."""
+        tree = self.draws
+        try:
+            import arviz
+        except ImportError:
+            raise InputError("ArviZ is not installed; run pip install 'stdist[mcmc]'.") from None
+        return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write fit.json and predictions.csv, and where they apply outliers.csv and draws.nc."""
+        folder = tables.check_result_folder(folder, RESULT_FILES, overwrite=overwrite)
+        tables.write_table(folder / "predictions.csv", self.predictions)
+        # A file left by an earlier fit would pass for part of this one.
+        if self.outliers is None:
+            (folder / "outliers.csv").unlink(missing_ok=True)
+        else:
+            tables.write_table(folder / "outliers.csv", self.outliers)
+        if self._fitted.draws:
+            with replacing(folder / "draws.nc") as temporary:
+                self.draws.to_netcdf(temporary, engine="netcdf4")
+        else:
+            (folder / "draws.nc").unlink(missing_ok=True)
+        write_fit(folder / "fit.json", self._document())
+
+    def _document(self) -> dict[str, Any]:
+        layout = self._layout
+        return {
+            "kind": "points",
+            "version": __version__,
+            "log_likelihood": self.log_likelihood,
+            "parameters": self.parameters,
+            "converged": self.converged,
+            "diagnostics": self.diagnostics,
+            "observations": len(self._data.index),
+            "sites": self._site_count,
+            "field": self._field,
+            "length_unit": "km" if layout.lonlat else None,
+            "time_step": layout.time_step,
+            "time_unit": "days" if layout.time_step and layout.dated else None,
+            "options": asdict(self._options),
+        }
+
+    @property
+    def _site_count(self) -> int:
+        return len(np.unique(self._data.sites.positions, axis=0))
+
+    def _heading(self) -> list[str]:
+        options, field = self._options, self._field
+        model = "Gaussian-log-Gaussian" if options.robust else options.family.capitalize()
+        smoothness = (
+            f"of smoothness {field['smoothness']:g}" if field["smoothness"] else "of estimated smoothness"
+        )
+        where = f"on a mesh of {field['nodes']} nodes" if field["kind"] == "mesh" else "with exact covariance"
+        return [
+            f"{options.formula}: {model} model by {options.method.upper()}",
+            f"{len(self._data.index)} observations at {self._site_count} sites; Matern field {smoothness}, {where}",
+        ]
+
+    def _footing(self) -> list[str]:
+        lines = [f"log-likelihood {self.log_likelihood:.3f}"]
+        if self._layout.lonlat:
+            lines.append("range is in km")
+        if step := self._layout.time_step:
+            lines.append(f"ar1 is for a step of {step:g}{' day(s)' * self._layout.dated}")
+        if self._options.fix:
+            lines.append(f"fixed: {', '.join(self._options.fix)}")
+        if self.diagnostics:
+            checks = pd.DataFrame(self.diagnostics).T
+            lines.append(
+                f"{self._options.chains} chains of {self._options.draws} draws: largest R-hat "
+                f"{checks['r_hat'].max():.3f}, smallest effective size {checks['effective_size'].min():.0f}"
+            )
+        if self.outliers is not None:
+            rows = np.flatnonzero(self.outliers["outlier"]) + 1
+            lines.append(f"outliers in data rows: {', '.join(map(str, rows)) or 'none'}")
+        return lines if self.converged else [*lines, "NOT CONVERGED"]
+
+    def summary(self) -> str:
+        """The model and its estimates as text."""
+        return "\n".join([*self._heading(), "", parameter_table(self.parameters), "", *self._footing()])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        above, below = ("<br>".join(map(html.escape, lines)) for lines in (self._heading(), self._footing()))
+        return f"<p>{above}</p>{parameter_html(self.parameters)}<p>{below}</p>"
+
+    def plot(self, column: str = "mean", *, time: Any = None, ax: "Axes | None" = None) -> "Axes":
+        """Map a column of the predictions, at one ``time`` (by default the last row's), with the sites."""
+        from stdist._report import point_plots
+
+        return point_plots.prediction_map(self.predictions, self._table, self._options, column, time, ax)
+
+    def plot_correlation(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The field's correlation against distance, with the band of the range's 95% interval."""
+        from stdist._report import point_plots
+
+        smoothness = self._field["smoothness"] or self.parameters["smoothness"].estimate
+        unit = "km" if self._layout.lonlat else "coordinate units"
+        return point_plots.correlation(
+            self.parameters["range"], smoothness, self._data.sites.diameter, unit, ax
+        )
+
+    def plot_outliers(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Each row's lambda with its interval; an outlier's lies wholly below 1."""
+        from stdist._report import point_plots
+
+        if self.outliers is None:
+            raise InputError("Only a robust fit has outliers; fit it with robust=True.")
+        return point_plots.outliers(self.outliers, ax)

@@ -1,0 +1,153 @@
+"""`stdist.points`: spatial GLMMs and robust kriging for a table of stations."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from stdist._api.point_fit import RESULT_FILES, PointFit, Targets
+from stdist._errors import InputError
+from stdist._io import tables
+from stdist._points.methods import fit_observations, needs_mesh
+from stdist._points.observations import Layout, warn_of_no_variation
+from stdist._points.options import PointOptions
+from stdist._points.targets import grid_table
+from stdist._schedule.runners import open_runner
+
+
+def points(
+    data: tables.TableSource,
+    *,
+    formula: str,
+    coords: str | Sequence[str],
+    output: str | os.PathLike[str] | None = None,
+    time: str | None = None,
+    family: str = "gaussian",
+    exposure: str | None = None,
+    trials: str | None = None,
+    smoothness: float | None = None,
+    no_nugget: bool = False,
+    method: str | None = None,
+    marginals: str = "corrected",
+    robust: bool = False,
+    priors: str = "default",
+    fix: Mapping[str, float] | None = None,
+    field: str | None = None,
+    mesh_nodes: int | None = None,
+    lonlat: bool | None = None,
+    predict: tables.TableSource | None = None,
+    grid: int | None = None,
+    thresholds: float | Sequence[float] = (),
+    chains: int = 4,
+    draws: int = 500,
+    seed: int = 0,
+    overwrite: bool = False,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    skip_rows: int | None = None,
+    na_values: Sequence[str] = (),
+    client: Any = None,
+    scheduler: str | os.PathLike[str] | None = None,
+    cluster: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    memory: str | int | None = None,
+    progress: bool = True,
+) -> PointFit:
+    """Fit a regression with a Matern field to scattered observations, and predict from it.
+
+    Parameters
+    ----------
+    data
+        A table's path, or a DataFrame. Rows with no response are predicted but not fitted.
+    formula
+        A Wilkinson formula, such as ``"log(zinc) ~ sqrt(dist)"``.
+    coords, time
+        The columns of the coordinates, ``"x,y"`` or a pair, and of dates or numbered times.
+    output, overwrite
+        A folder for fit.json and predictions.csv, and whether they may replace earlier results.
+    family, exposure, trials
+        ``"gaussian"``; ``"poisson"`` with a column of exposures; or ``"binomial"`` with one of trials.
+    smoothness
+        The Matern's. By default 1/2, but 1 on a mesh or with ``time``, and estimated if ``robust``.
+    no_nugget
+        Leave out the Gaussian noise, or for counts the independent effect of each site.
+    method, marginals
+        ``"inla"`` (the default) with ``"corrected"`` or ``"gaussian"`` marginals, ``"mcmc"`` or ``"ml"``.
+    robust, priors
+        Fit the Gaussian-log-Gaussian model by MCMC, under ``"default"`` or ``"paper"`` priors.
+    fix
+        Parameters to hold at given values, such as ``{"range": 900}``.
+    field, mesh_nodes
+        ``"exact"`` or ``"mesh"``, and the mesh's size. By default both follow from the data.
+    lonlat
+        Whether the coordinates are degrees, so that ranges are in km. By default their names decide.
+    predict, grid
+        Predict at a table's rows, or on a grid with so many points along its longer side, not at ``data``.
+    thresholds
+        Add the probability that the response, the rate or the probability exceeds each of these.
+    chains, draws, seed
+        MCMC's chains, the draws that each keeps after its warm-up, and their seed.
+    date_order, encoding, separator, decimal, skip_rows, na_values
+        How to read the tables, where that is ambiguous. ``date_order`` is ``"dmy"`` or ``"mdy"``.
+    client, scheduler, cluster, workers, memory, progress
+        Where to run, as for `stdist.fill`. By default only MCMC starts workers.
+
+    Examples
+    --------
+    >>> import pandas as pd, stdist
+    >>> wells = pd.DataFrame({"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "depth": [3.0, 4.0, 5.0, 8.0]})
+    >>> fit = stdist.points(wells, formula="depth ~ 1", coords="x,y", fix={"range": 2})
+    >>> fit.predict(pd.DataFrame({"x": [0.5], "y": [0.5]}))["mean"].round(2).tolist()
+    [5.0]
+    """
+    options = PointOptions(
+        formula=formula,
+        coords=tables.coordinate_names(coords),
+        time=time,
+        family=family,
+        exposure=exposure,
+        trials=trials,
+        smoothness=smoothness,
+        nugget=not no_nugget,
+        method=method or ("mcmc" if robust else "inla"),
+        marginals=marginals,
+        robust=robust,
+        priors=priors,
+        fix=dict(fix or {}),
+        field=field,
+        mesh_nodes=mesh_nodes,
+        lonlat=lonlat,
+        date_order=date_order,
+        chains=chains,
+        draws=draws,
+        seed=seed,
+    )
+    if predict is not None and grid is not None:
+        raise InputError("--predict and --grid both say where to predict; give one of them.")
+    if output is not None:
+        tables.check_result_folder(output, RESULT_FILES, inputs=[data, predict], overwrite=overwrite)
+    reading: dict[str, Any] = {
+        "encoding": encoding,
+        "separator": separator,
+        "decimal": decimal,
+        "na_values": na_values,
+    }
+    table = tables.read_table(data, skip_rows=skip_rows, **reading)
+    layout = Layout(table, options)
+    mesh = needs_mesh(layout.observations, options)
+    if predict is not None:
+        wanted = tables.read_table(predict, **reading)
+    else:
+        wanted = table if grid is None else grid_table(table, layout, grid)
+    targets = Targets(wanted, layout, thresholds)
+    warn_of_no_variation(layout.observations)
+
+    small = options.method != "mcmc" or chains == 1
+    with open_runner(client, scheduler, cluster, workers, memory, small=small, progress=progress) as runner:
+        fitted, description = fit_observations(layout.observations, options, runner, mesh=mesh)
+        predictions = targets.predict(fitted, runner)
+    result = PointFit(table, layout, fitted, description, predictions)
+    if output is not None:
+        result.save(output, overwrite=overwrite)
+    return result

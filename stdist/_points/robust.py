@@ -1,0 +1,158 @@
+"""Robust kriging: sample the Gaussian-log-Gaussian posterior, predict from it and name the outliers."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+
+from stdist._latent.priors import Theta
+from stdist._points import chains, nuts
+from stdist._points.fitted import Fitted, coefficient_labels, noise_sds
+from stdist._points.kriging import Kriging
+from stdist._points.log_gaussian import (
+    COEFFICIENT_SD,
+    JITTER,
+    PARAMETERS,
+    PRIORS,
+    LogGaussianDensity,
+    RobustPriors,
+)
+from stdist._points.matern import matern
+from stdist._points.observations import Observations, Rows
+from stdist._points.options import PointOptions
+from stdist._points.predictive import Predictor
+from stdist._runner import Runner
+
+_PREDICTION_DRAWS = 500
+
+
+def fit_robust(data: Observations, options: PointOptions, runner: Runner) -> Fitted:
+    """Run the chains. The log-likelihood is the posterior mean of that given lambda and the parameters."""
+    fixed = dict(options.fix)
+    if options.smoothness is not None:
+        fixed["smoothness"] = options.smoothness
+    if not options.nugget:
+        fixed["noise_sd"] = 0.0
+    priors = PRIORS[options.priors]
+    raw = chains.run_chains(partial(_chain, data, fixed, priors, options.draws), options, runner)
+
+    coefficients = data.coefficients.offset + raw["coefficients"] @ data.coefficients.matrix.T
+    draws = dict(zip(coefficient_labels(data), np.moveaxis(coefficients, -1, 0), strict=True))
+    draws |= {name: raw["values"][..., j] for j, name in enumerate(PARAMETERS) if name not in fixed}
+    draws |= {"lambda": np.exp(raw["log_lambda"]), "diverging": raw["diverging"]}
+    diagnostics, converged = chains.diagnose(draws)
+
+    values, log_lambdas = (chains.pooled(raw[name], _PREDICTION_DRAWS) for name in ("values", "log_lambda"))
+    thetas = [dict(zip(PARAMETERS, row, strict=True)) for row in values]
+    shocks = np.random.default_rng(options.seed).standard_normal(len(thetas))
+    components = [
+        _Draw(data, theta, log_lambda, shock).predict
+        for theta, log_lambda, shock in zip(
+            thetas, log_lambdas, (shocks - shocks.mean()) / shocks.std(), strict=True
+        )
+    ]
+    return Fitted(
+        [chains.estimate(draws[label]) for label in coefficient_labels(data)],
+        {name: chains.estimate(draws[name]) for name in PARAMETERS if name not in fixed},
+        float(raw["log_likelihood"].mean()),
+        converged,
+        Predictor(components, np.full(len(thetas), 1 / len(thetas)), noise_sds(data, thetas)),
+        draws,
+        diagnostics,
+        _outliers(raw["log_lambda"].reshape(-1, len(data.sites)), priors, fixed.get("lambda_variance")),
+    )
+
+
+def _chain(
+    data: Observations, fixed: Theta, priors: RobustPriors, draws: int, rng: np.random.Generator
+) -> chains.Draws:
+    density = LogGaussianDensity(data, fixed, priors)
+    chain = nuts.sample(density, density.start(rng), rng, warm_up=chains.warm_up_length(draws), draws=draws)
+    kept = []
+    for position in chain.draws:
+        values, log_lambda, correlation = density.unpack(position)
+        draw = _Draw(data, dict(zip(PARAMETERS, values, strict=True)), log_lambda, 0.0)
+        kept.append((values, log_lambda, *draw.sample_coefficients(correlation, rng)))
+    columns = map(np.array, zip(*kept, strict=True))
+    names = ("values", "log_lambda", "coefficients", "log_likelihood")
+    return dict(zip(names, columns, strict=True)) | {"diverging": chain.diverged}
+
+
+@dataclass(frozen=True)
+class _Draw:
+    """Given lambda the model is Gaussian. ``shock`` is the standard normal part of log lambda at new sites."""
+
+    data: Observations
+    theta: Theta
+    log_lambda: np.ndarray
+    shock: float
+
+    def _krige(self, correlation: np.ndarray) -> tuple[Kriging, np.ndarray]:
+        data, noise = self.data, self.theta["noise_sd"]
+        scales = self.theta["sigma"] * np.exp(-self.log_lambda / 2)
+        weights = np.full(len(data.index), noise**-2.0) if noise else None
+        covariance = correlation * np.outer(scales, scales)
+        return Kriging(covariance, data.index, weights, data.matrix, COEFFICIENT_SD * data.scale), scales
+
+    def sample_coefficients(
+        self, correlation: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, float]:
+        """A draw of the coefficients, and the log-likelihood at it."""
+        kriging, response = self._krige(correlation)[0], self.data.response - self.data.offset
+        mean = kriging.fit(response)[0]
+        coefficients = mean + kriging.coefficient_root @ rng.standard_normal(len(mean))
+        return coefficients, kriging.log_density(response - self.data.matrix @ coefficients)
+
+    def predict(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        sites, theta, variance = self.data.sites, self.theta, self.theta["lambda_variance"]
+        assert rows.places is not None
+        among, cross = (
+            matern(distances, theta["range"], theta["smoothness"]) + JITTER * (distances == 0)
+            for distances in (sites.distances(sites), sites.distances(rows.places))
+        )
+        factor = cholesky(among, lower=True, check_finite=False)
+        explained = solve_triangular(factor, cross, lower=True, check_finite=False)
+        white = solve_triangular(factor, self.log_lambda + variance / 2, lower=True, check_finite=False)
+        spread = np.sqrt(variance * np.maximum(1 + JITTER - (explained**2).sum(axis=0), 0))
+        new_scales = theta["sigma"] * np.exp(-(white @ explained - variance / 2 + self.shock * spread) / 2)
+
+        kriging, scales = self._krige(among)
+        coefficients, dual = kriging.fit(self.data.response - self.data.offset)
+        cross *= np.outer(scales, new_scales)
+        mean = rows.offset + rows.matrix @ coefficients + dual @ cross
+        return mean, np.sqrt(kriging.variance(rows.matrix, cross, (1 + JITTER) * new_scales**2))
+
+
+def _outliers(log_lambda: np.ndarray, priors: RobustPriors, variance: float | None) -> dict[str, np.ndarray]:
+    """For each site: lambda's mean, its 95% highest-density interval, and the Bayes factor for lambda = 1."""
+    from arviz_stats.base import array_stats
+
+    lower, upper = array_stats.hdi(np.exp(log_lambda), 0.95, axis=0).T
+    return {
+        "lambda": np.exp(log_lambda).mean(axis=0),
+        "lambda_lower": lower,
+        "lambda_upper": upper,
+        "bayes_factor": np.ones(len(upper)) if variance == 0 else savage_dickey(log_lambda, priors, variance),
+        "outlier": upper < 1,
+    }
+
+
+def savage_dickey(log_lambda: np.ndarray, priors: RobustPriors, variance: float | None) -> np.ndarray:
+    """The posterior over the prior density of log lambda at 0, from draws (draws, sites).
+
+    Both are smoothed by one kernel, so that its bias largely cancels.
+    """
+    if variance is None:
+        shape, below, above = priors.lambda_variance
+        variances = np.geomspace(1e-5, 1e3, 400)
+        weights = variances**shape * np.exp(-(below**2 / variances + above**2 * variances) / 2)
+    else:
+        variances, weights = np.array([variance]), np.ones(1)
+    width = log_lambda.std(axis=0) * len(log_lambda) ** -0.2
+    posterior = np.exp(-0.5 * (log_lambda / width) ** 2).mean(axis=0) / width
+    smoothed = variances[:, None] + width**2
+    prior = (
+        weights @ (np.exp(-(variances[:, None] ** 2) / (8 * smoothed)) / np.sqrt(smoothed)) / weights.sum()
+    )
+    return posterior / prior

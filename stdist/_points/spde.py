@@ -1,0 +1,194 @@
+"""The Matern field of smoothness 1 on a triangular mesh, with AR(1) in time, on the sparse engine."""
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from stdist._errors import InputError
+from stdist._latent import laplace, model
+from stdist._latent.direct import DirectSolver, DirectSystem
+from stdist._latent.priors import Theta
+from stdist._latent.search import Evaluation
+from stdist._latent.space import Effects, Matern
+from stdist._latent.time import Autoregressive
+from stdist._points.mesh import Mesh, finite_elements
+from stdist._points.observations import Observations, Rows
+from stdist._points.places import Chart, Places
+
+MOST_UNKNOWNS = 2_000_000
+_FLOPS = 1e10  # the cost of one factorisation that the default mesh aims at
+
+
+def default_node_count(positions: int, steps: int) -> int:
+    """As fine a mesh as the sites can use and as nested dissection factorises quickly."""
+    long_series, short_series = (_FLOPS / (3 * steps)) ** (1 / 3), (_FLOPS / (100 * steps**3)) ** (2 / 3)
+    useful = np.clip(12 * positions, 3000 if steps == 1 else 400, 50_000)
+    return int(max(min(useful, max(long_series, short_series)), 100))
+
+
+class _System(DirectSystem):
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Entries of the inverse, all within the pattern."""
+        return self._inverse[self._solver.assembly.locate(rows, columns)]
+
+
+class _Solver(DirectSolver):
+    def factorise(self, state: model.State, weights: Sequence[np.ndarray]) -> _System:
+        return _System(self, state, weights)
+
+
+class MeshField:
+    """The observations as a latent Gaussian model, whose factor must fit in ``memory`` bytes."""
+
+    def __init__(self, data: Observations, *, nugget: bool, node_count: int | None, memory: int) -> None:
+        self.data, self.chart = data, Chart(data.sites.positions)
+        self.times, steps = np.unique(data.sites.times, return_inverse=True)
+        flat = self.chart.flatten(data.sites.positions)
+        node_count = node_count or default_node_count(len(np.unique(flat, axis=0)), len(self.times))
+        remedy = "give fewer --mesh-nodes" + ", or group the times into fewer steps" * (len(self.times) > 1)
+        if node_count * len(self.times) > MOST_UNKNOWNS:
+            raise InputError(
+                f"{node_count} mesh nodes at {len(self.times)} times exceed {MOST_UNKNOWNS} unknowns; {remedy}."
+            )
+        self.mesh = mesh = Mesh(flat, node_count)
+        mass, stiffness = finite_elements(mesh.nodes, mesh.triangles)
+        # Ranks in place of coordinates, so that the ordering sees a graded mesh as an even one.
+        ranks = mesh.nodes.argsort(axis=0).argsort(axis=0) / np.sqrt(len(mass))
+        space = Matern(mass * self.chart.area_scale(mesh.nodes), [stiffness], ranks)
+        nodes, weights = mesh.locate(flat)
+        components = [
+            model.Component("field", space, Autoregressive(self.times) if len(self.times) > 1 else None)
+        ]
+        terms = [model.Term("field", nodes[data.index], weights[data.index])]
+        components.append(
+            model.Component("coefficients", Effects(np.ones(len(data.names)), parameter="vague"))
+        )
+        terms.append(model.Term("coefficients", np.arange(len(data.names)), data.matrix))
+        self.site_effects = nugget and not data.gaussian
+        if self.site_effects:
+            effects = Effects(np.ones(len(flat)), parameter="noise_sd", coordinates=ranks[nodes[:, 0]])
+            components.append(model.Component("sites", effects))
+            terms.append(model.Term("sites", data.index[:, None], np.ones(1)))
+        observed = model.Observations(data.likelihood(), terms, steps[data.index], data.offset)
+        self.model = model.Model(components, [observed])
+        self.solver = _Solver(self.model, step_length=2.0 if len(self.times) > 1 else None)
+        needed = 3 * self.solver.assembly.analysis.factor_bytes
+        if needed > memory:
+            raise InputError(
+                f"This mesh needs {needed / 1e9:.1f} GB, and {memory / 1e9:.1f} GB are free; {remedy}."
+            )
+
+    @property
+    def description(self) -> dict[str, float | str]:
+        return {"kind": "mesh", "smoothness": 1.0, "nodes": len(self.mesh.nodes)}
+
+    def approximate(
+        self, theta: Theta, *, held: np.ndarray | None = None, start: np.ndarray | None = None
+    ) -> "MeshApproximation":
+        return MeshApproximation(self, theta, held, start)
+
+
+class MeshApproximation:
+    """The engine's Laplace step. Held coefficients move into the offset, and their prior shrinks to a point."""
+
+    def __init__(
+        self, field: MeshField, theta: Theta, held: np.ndarray | None, start: np.ndarray | None
+    ) -> None:
+        data = field.data
+        self._field, self._theta = field, theta
+        self._held = np.zeros(len(data.names)) if held is None else held
+        shifted, group = copy.copy(field.model), copy.copy(field.model.groups[0])
+        group.offset, shifted.groups = data.offset + data.matrix @ self._held, [group]
+        self._coefficients = shifted.starts["coefficients"] + np.arange(len(data.names))
+        if start is not None and held is not None:
+            start = start.copy()
+            start[self._coefficients] = 0.0
+        vague = data.coefficient_sd if held is None else 1e-12 * data.scale
+        self._mode = laplace.find_mode(model.State(shifted, {**theta, "vague": vague}), field.solver, start)
+        if not self._mode.converged:
+            raise np.linalg.LinAlgError("the latent mode was not found")
+        self.log_marginal, self.start = laplace.log_marginal(self._mode), self._mode.x
+
+    def differentiate(self, names: Sequence[str]) -> Evaluation:
+        return laplace.differentiate(self._mode, names)
+
+    @cached_property
+    def _skew(self) -> np.ndarray:
+        slope = self._mode.expansions[0].weight_slope
+        return -self._mode.system.variance(0) * slope / 2 if slope.any() else slope
+
+    def _smooth(self, rows: np.ndarray) -> np.ndarray:
+        """H^-1 A' rows."""
+        return self._mode.system.solve(self._mode.state.gather([rows]))
+
+    def differentiate_held(self) -> tuple[np.ndarray, np.ndarray]:
+        matrix, expansion = self._field.data.matrix, self._mode.expansions[0]
+        weighted = expansion.weight[:, None] * matrix
+        unexplained = matrix - self._mode.state.projectors[0].times(self._smooth(weighted))
+        return matrix.T @ expansion.score + unexplained.T @ self._skew, weighted.T @ unexplained
+
+    @cached_property
+    def _coefficient_columns(self) -> np.ndarray:
+        """The coefficients' columns of H^-1."""
+        columns = np.zeros((len(self.start), len(self._coefficients)))
+        columns[self._coefficients, np.arange(len(self._coefficients))] = 1.0
+        return self._mode.system.solve(columns) if columns.size else columns
+
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.start[self._coefficients], np.linalg.cholesky(
+            self._coefficient_columns[self._coefficients]
+        )
+
+    def predict(self, rows: Rows, *, corrected: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The correction is to first order: it moves the mean and keeps the sd."""
+        x = self.start + self._smooth(self._skew) if corrected else self.start
+        mean = rows.offset + rows.matrix @ (self._held + x[self._coefficients])
+        variance = np.einsum(
+            "np,np->n", rows.matrix @ self._coefficient_columns[self._coefficients], rows.matrix
+        )
+        if rows.places is not None:
+            index, weights, unresolved = self._projection(rows.places)
+            projector = model.Projector(index, weights)
+            mean += projector.times(x)
+            variance += unresolved + self._field_variance(index, weights)
+            if len(self._coefficients):
+                variance += 2 * np.einsum("np,np->n", projector.times(self._coefficient_columns), rows.matrix)
+        return mean, np.sqrt(np.maximum(variance, 0))
+
+    def _field_variance(self, index: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        variance = np.zeros(len(index))
+        for i, j in zip(*np.tril_indices(index.shape[1]), strict=True):
+            products = weights[:, i] * weights[:, j] * (1 if i == j else 2)
+            live = np.flatnonzero(products)
+            variance[live] += products[live] * self._mode.system.entries(index[live, i], index[live, j])
+        return variance
+
+    def _projection(self, places: Places) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each place as weights on the latent vector, and the variance that those leave out."""
+        field, theta = self._field, self._theta
+        nodes, shares = field.mesh.locate(field.chart.flatten(places.positions))
+        steps, carried, fresh = _bridge(field.times, places.times, theta.get("ar1", 0.0))
+        index = (steps[:, :, None] * len(field.mesh.nodes) + nodes[:, None]).reshape(len(places), -1)
+        weights = (carried[:, :, None] * shares[:, None]).reshape(len(places), -1)
+        unresolved = theta["sigma"] ** 2 * np.where(shares.any(axis=1), fresh, 1.0)
+        if field.site_effects:
+            site = field.data.sites.find(places)
+            index = np.column_stack([index, field.model.starts["sites"] + np.maximum(site, 0)])
+            weights = np.column_stack([weights, site >= 0])
+            unresolved += (site < 0) * theta["noise_sd"] ** 2
+        return index.astype(np.int32), weights, unresolved
+
+
+def _bridge(known: np.ndarray, times: np.ndarray, ar1: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """An AR(1) of variance 1 at ``times``: the steps (n, 2) around each, their weights, and the variance left."""
+    after = np.searchsorted(known, times, side="right")
+    steps = np.column_stack([after - 1, after])
+    inside = (steps >= 0) & (steps < len(known))
+    steps = steps.clip(0, len(known) - 1)
+    correlations = np.where(inside, ar1 ** np.abs(known[steps] - times[:, None]), 0.0)
+    weights = (
+        correlations * (1 - correlations[:, ::-1] ** 2) / (1 - correlations.prod(axis=1, keepdims=True) ** 2)
+    )
+    return steps, weights, np.maximum(1 - (weights * correlations).sum(axis=1), 0)

@@ -1,0 +1,57 @@
+"""Tables of places to predict at."""
+
+from collections.abc import Sequence
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from stdist._errors import InputError
+from stdist._io import tables
+from stdist._points.observations import Layout
+from stdist._points.options import is_number
+
+_MOST_CELLS = 10_000_000
+
+
+def grid_table(table: pd.DataFrame, layout: Layout, cells: int) -> pd.DataFrame:
+    """A regular grid over the table's box, ``cells`` points along its longer side, at each of its times."""
+    options = layout.options
+    if not isinstance(cells, Integral) or cells < 2:
+        raise InputError(f"--grid {cells!r} must be a whole number of 2 or more.")
+    positions = tables.coordinate_columns(table, options.coords)
+    low, extent = positions.min(axis=0), np.ptp(positions, axis=0)
+    counts = 1 + np.ceil(extent / extent.max() * (min(cells, _MOST_CELLS) - 1) - 1e-9).astype(int)
+    axes = {}
+    if options.time is not None:
+        first = np.unique(layout.rows(table)[0].places.times, return_index=True)[1]  # type: ignore[union-attr]
+        axes[options.time] = table[tables.find_column(table, options.time)].to_numpy()[first]
+    total = float(np.prod([*counts, *map(len, axes.values())], dtype=float))
+    if total > _MOST_CELLS:
+        raise InputError(f"--grid {cells} makes more than {_MOST_CELLS} rows; give fewer cells.")
+    for axis in (1, 0):
+        axes[options.coords[axis]] = low[axis] + np.arange(counts[axis]) * extent.max() / (cells - 1)
+    grid = (
+        pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False).iloc[:, ::-1]
+    )
+    try:
+        layout.design.for_table(grid[:1])
+    except tables.MissingColumnError:
+        raise InputError(
+            "A grid has only coordinates, but the formula needs other columns; give them in a table with --predict."
+        ) from None
+    return grid
+
+
+def check_thresholds(thresholds: float | Sequence[float], family: str) -> list[float]:
+    """Levels of a Gaussian response, of a Poisson rate or of a binomial probability."""
+    levels = list(np.atleast_1d(np.asarray(thresholds, dtype=object)))
+    low, high, kind = {
+        "gaussian": (-np.inf, np.inf, "a finite number"),
+        "poisson": (0, np.inf, "a positive rate"),
+        "binomial": (0, 1, "a probability between 0 and 1"),
+    }[family]
+    for level in levels:
+        if not (is_number(level) and low < level < high):
+            raise InputError(f"--threshold {level!r} must be {kind}.")
+    return [float(level) for level in levels]
