@@ -5,11 +5,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import product
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import zarr
-from zarr.codecs import BloscCodec
+from numcodecs import Blosc
+
+# GDAL 3.10 cannot read format 3 as zarr-python writes it.
+ZARR_FORMAT: Final = 2
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,12 @@ class StoredArray:
 
 
 def create_array(
-    address: str, shape: Sequence[int], chunks: Sequence[int], dtype: Any, fill: float, **metadata: Any
+    address: str,
+    shape: Sequence[int],
+    chunks: Sequence[int],
+    dtype: Any,
+    fill: float,
+    attributes: dict[str, Any] | None = None,
 ) -> StoredArray:
     """Create an empty array in place of whatever is at ``address``."""
     array = zarr.create_array(
@@ -42,11 +50,13 @@ def create_array(
         shape=tuple(map(int, shape)),
         chunks=tuple(max(1, int(min(pair))) for pair in zip(chunks, shape, strict=True)),
         dtype=dtype,
-        fill_value=fill,
-        compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
-        zarr_format=3,
+        # Unwritten chunks are zeros anyway, and xarray would mask a declared fill value of zero.
+        fill_value=fill or None,
+        compressors=Blosc(cname="zstd", clevel=1, shuffle=Blosc.SHUFFLE),
+        chunk_key_encoding={"name": "v2", "separator": "/"},
+        zarr_format=ZARR_FORMAT,
         overwrite=True,
-        **metadata,
+        attributes=attributes,
     )
     return StoredArray(address, array.shape, array.dtype)
 
@@ -63,7 +73,7 @@ def blocks(shape: Sequence[int], chunks: Sequence[int]) -> Iterator[tuple[slice,
 
 @lru_cache(maxsize=64)
 def _open(address: str, token: str) -> zarr.Array:
-    return zarr.open_array(address, mode="r+", zarr_format=3)
+    return zarr.open_array(address, mode="r+", zarr_format=ZARR_FORMAT)
 
 
 def _as_slice(positions: np.ndarray) -> slice | np.ndarray:

@@ -1,6 +1,7 @@
 """The output's global attributes: CF, ACDD and provenance."""
 
 import json
+import re
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any
@@ -15,7 +16,10 @@ RECORD = "stdist_run"
 COMPLETE = "stdist_complete"
 
 # Credit and terms of use carry over; a producer's other attributes describe its file, not ours.
-_INHERITED = ["institution", "source", "references", "license", "acknowledgement", "acknowledgment", "project", "program", "platform", "instrument", "sensor", "keywords", "keywords_vocabulary", "citation"]
+_INHERITED = re.compile(
+    "institution|source|references|license|acknowledge?ment|citation|project|program|platform|instrument|"
+    "sensor|keywords(_vocabulary)?"
+)
 
 
 def global_attributes(cube: Cube, record: Mapping[str, Any]) -> dict[str, Any]:
@@ -36,7 +40,11 @@ def global_attributes(cube: Cube, record: Mapping[str, Any]) -> dict[str, Any]:
             "observed cells from filled ones."
         ),
         "keywords": "gap filling, uncertainty",
-        **{key: str(stated[key]) for key in _INHERITED if str(stated.get(key, "")).strip()},
+        **{
+            key: str(text)
+            for key, text in stated.items()
+            if _INHERITED.fullmatch(str(key)) and str(text).strip()
+        },
         "history": "\n".join(filter(None, history)),
         "date_created": now,
     }
@@ -60,7 +68,7 @@ def global_attributes(cube: Cube, record: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def closing_attributes(provenance: Mapping[str, Any]) -> dict[str, Any]:
+def closing_attributes(provenance: Mapping[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:
     """Return ``provenance`` as text attributes whose names start with stdist_, and mark completion."""
     texts = {
         f"stdist_{key.removeprefix('stdist_')}": value
@@ -68,4 +76,4 @@ def closing_attributes(provenance: Mapping[str, Any]) -> dict[str, Any]:
         else json.dumps(to_json(value))
         for key, value in provenance.items()
     }
-    return {**texts, COMPLETE: 1}
+    return {**texts, RECORD: json.dumps(record), COMPLETE: 1}

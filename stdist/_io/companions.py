@@ -229,7 +229,7 @@ def _locate(wanted: np.ndarray, held: np.ndarray, turn: float | None, complaint:
     absent = np.abs(held[positions] - turned) > tolerance
     if absent.any():
         raise InputError(
-            f"{complaint} = {wanted[absent][0]:.8g}: its {len(held)} run from {held[0]:.8g} to {held[-1]:.8g}. "
-            "Regrid it to the input's grid, or keep the part that it covers with --bbox."
+            f"{complaint} = {wanted[absent][0]:.8g}: its {len(held)} run from {held[0]:.8g} to "
+            f"{held[-1]:.8g}. Regrid it to the input's grid, or keep the part that it covers with --bbox."
         )
     return positions

@@ -13,6 +13,7 @@ import xarray as xr
 from stdist._errors import InputError
 
 _EPOCH = "days since 1970-01-01"
+_EPOCH_SECONDS = "seconds since 1970-01-01"
 _CALENDARS = {
     "gregorian": "standard",
     "proleptic_gregorian": "standard",
@@ -47,12 +48,20 @@ class Times:
         """Times can be compared when this is the same."""
         return f"the {_CALENDARS.get(self.calendar, self.calendar)} calendar" if self.calendar else self.unit
 
+    def coordinate(self) -> xr.Variable:
+        """Return these times as a CF coordinate."""
+        if self.calendar is None:
+            return xr.Variable("time", self.values, {"units": self.unit})
+        return xr.Variable("time", self._seconds(), {"units": _EPOCH_SECONDS, "calendar": self.calendar})
+
+    def _seconds(self) -> np.ndarray:
+        return np.round(np.multiply(self.values, 86400))
+
     def labels(self) -> list[str]:
         """Return each time as text: ISO 8601, to the second, if dated."""
         if self.calendar is None:
             return [f"{value:g}" for value in self.values]
-        seconds = np.round(self.values * 86400).astype(np.int64)
-        dates = cftime.num2date(seconds, _EPOCH.replace("days", "seconds"), self.calendar)
+        dates = cftime.num2date(self._seconds().astype(np.int64), _EPOCH_SECONDS, self.calendar)
         return [date.isoformat() for date in dates]
 
     def between(self, start: str | None, end: str | None) -> np.ndarray:
@@ -114,14 +123,14 @@ def read_times(variable: xr.Variable) -> Times:
 
 def restate(variable: xr.Variable, times: Times) -> np.ndarray:
     """Express dated ``times`` in the CF units of ``variable``."""
-    origin, day = _scale(variable.attrs["units"], times.calendar)
-    return np.round((times.values - origin) * 86400, 3) / round(day * 86400, 9)
+    origin, day = _scale(variable.attrs["units"], str(times.calendar))
+    return np.round((times.values - origin) * 86400, 3) / (day * 86400)
 
 
 def time_variable(dates: Sequence[datetime]) -> xr.Variable:
     """Return a CF time coordinate."""
     seconds = [(date - datetime(1970, 1, 1)).total_seconds() for date in dates]
-    return xr.Variable("time", seconds, {"units": "seconds since 1970-01-01", "calendar": "standard"})
+    return xr.Variable("time", seconds, {"units": _EPOCH_SECONDS, "calendar": "standard"})
 
 
 def dates_in_names(names: Sequence[str], *, precise: bool = False) -> list[datetime] | None:
@@ -151,14 +160,12 @@ def date_by_format(name: str, pattern: str) -> datetime:
     raise InputError(f"--date-format {pattern!r} matches no date in {name!r}. Use codes such as %Y%m%d.")
 
 
-def _scale(units: str, calendar: str | None) -> tuple[float, float]:
+def _scale(units: str, calendar: str) -> tuple[float, float]:
     """Return the origin of CF time units, and their length, both in days."""
-    length, _, origin = (
-        units.partition(" since ") if " since " in units else units.lower().partition(" since ")
-    )
-    start, after_one_second = cftime.num2date([0, 1], f"seconds since {origin}", calendar)
-    if length.strip().lower() == "nanoseconds":
-        step = (after_one_second - start).total_seconds() * 1e-9
+    length, origin = re.split(" since ", units, maxsplit=1, flags=re.IGNORECASE)
+    start = cftime.num2date(0, f"days since {origin}", calendar)
+    if length.strip().lower() == "nanoseconds":  # xarray writes them, and cftime does not know them.
+        step = 1e-9
     else:
         step = (cftime.num2date(1, f"{length} since {origin}", calendar) - start).total_seconds()
     return float(cftime.date2num(start, _EPOCH, calendar)), step / 86400
@@ -166,10 +173,9 @@ def _scale(units: str, calendar: str | None) -> tuple[float, float]:
 
 def _date(match: re.Match[str]) -> datetime | None:
     parts = {key: int(text) for key, text in match.groupdict().items() if text and key != "s"}
+    hour, minute, second = (parts.get(key, 0) for key in "HMS")
     try:
-        date = datetime(
-            parts["Y"], parts.get("m", 1), parts.get("d", 1), *(parts.get(key, 0) for key in "HMS")
-        )
+        date = datetime(parts["Y"], parts.get("m", 1), parts.get("d", 1), hour, minute, second)
     except ValueError:
         return None
     date += timedelta(days=parts.get("j", 1) - 1)

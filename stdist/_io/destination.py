@@ -60,7 +60,6 @@ class Destination:
         """Turn the workers' store into the finished output, with the attributes ``closing``."""
         if self.kind == "zarr":
             if self.store != self.place:
-                self.place.empty(last="zarr.json")
                 export_zarr(filled, self.address)
             if not is_remote(self.address):
                 for leftover in Path(self.address).rglob("*.partial"):  # From killed workers.
@@ -78,7 +77,8 @@ class Destination:
     def result(self) -> xr.Dataset:
         """Open the output; an xarray input gets its own coordinates back, in their own types."""
         template = self.cube.template
-        dataset = open_result(self.address, chunked=not self.temporary)
+        chunked = not self.temporary and not self.cube.layers["values"].is_small
+        dataset = open_result(self.address, chunked=chunked)
         if self.temporary:
             dataset = dataset.load().drop_encoding()
         if template.from_xarray and self.kind != "geotiff":

@@ -1,9 +1,10 @@
 """Copying the workers' store, a chunk at a time, into NetCDF, GeoTIFF or a reordered Zarr store."""
 
+import json
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from stdist._io.arrays import blocks
 from stdist._io.cube import Cube
 from stdist._io.extras import require
 from stdist._io.geometry import Rectilinear, regular_step
+from stdist._io.geotiff import TIMES_TAG
 from stdist._io.output import Declared, Output, create_store, open_output
 from stdist._io.sources import FILE_LOCK
 from stdist._io.variables import ROLES
@@ -52,7 +54,7 @@ class Filled:
 
 
 def export_zarr(filled: Filled, address: str) -> None:
-    """Write a Zarr store at an empty ``address``."""
+    """Write a Zarr store in place of what is at ``address``."""
     create_store(address, filled.frame, filled.declared)
     for role, array in open_output(address, filled.cube, filled.declared).arrays.items():
         for block, values in filled.chunks(role):
@@ -149,6 +151,7 @@ def export_geotiff(filled: Filled, role: str, draw: int | None, path: Path) -> N
         "bigtiff": "if_safer",
     }
     labels = cube.template.times.labels() if steps > 1 or cube.template.times.calendar else [each.name]
+    times = json.dumps({**asdict(cube.template.times), "values": cube.times.tolist()})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         with rasterio.open(path, "w", **profile) as file:
@@ -157,7 +160,7 @@ def export_geotiff(filled: Filled, role: str, draw: int | None, path: Path) -> N
                 for key, value in each.attributes.items()
                 if key not in ("coordinates", "grid_mapping")
             }
-            tags = {**filled.frame.attrs, **own, "variable": each.name}
+            tags = {**filled.frame.attrs, **own, "variable": each.name, TIMES_TAG: times}
             file.update_tags(**{key: " ".join(map(str, np.ravel(value))) for key, value in tags.items()})
             file.descriptions, file.units = labels, [each.attributes.get("units", "")] * steps
             for bands, rows, columns in blocks(cube.shape, (8, 2 * _TIFF_BLOCK, 4 * _TIFF_BLOCK)):

@@ -1,13 +1,17 @@
 """Reading GeoTIFF."""
 
+import json
 import re
 import warnings
 
 import numpy as np
 import xarray as xr
 
-from stdist._io.dates import dates_in_names, time_variable
+from stdist._io.dates import Times, dates_in_names, time_variable
 from stdist._io.extras import require
+
+# In our own files, the bands' times in full: descriptions cannot tell the calendar.
+TIMES_TAG = "stdist_times"
 
 _NAME = re.compile(r"[A-Za-z][\w.-]*")
 
@@ -38,8 +42,13 @@ def open_geotiff(path: str) -> xr.Dataset:
     count = bands.sizes["band"]
     distinct = len(set(descriptions)) == count
     dates = dates_in_names(descriptions, precise=True) if distinct else None
-    if dates is not None:
-        dataset = bands.rename(band="time").assign_coords(time=time_variable(dates)).to_dataset(name=name)
+    clock = None if dates is None else time_variable(dates)
+    if TIMES_TAG in tags:
+        times = Times(**json.loads(tags.pop(TIMES_TAG)))
+        if len(times.values) == count and (count > 1 or times.calendar):
+            clock = times.coordinate()
+    if clock is not None:
+        dataset = bands.rename(band="time").assign_coords(time=clock).to_dataset(name=name)
     elif distinct and all(map(_NAME.fullmatch, descriptions)):
         dataset = xr.Dataset({text: bands.isel(band=i, drop=True) for i, text in enumerate(descriptions)})
     else:

@@ -77,7 +77,7 @@ def _inventory(text: str, name: str) -> str | None:
 
 
 def _attributes(stored: dict[str, Any], dtype: np.dtype, product: str) -> dict[str, Any]:
-    attributes = {
+    attributes: dict[str, Any] = {
         name: value.rstrip("\0") if isinstance(value, str) else np.array(value).astype(dtype)[()]
         for name, value in stored.items()
         if name in _KEPT

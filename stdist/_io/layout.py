@@ -85,7 +85,7 @@ def find_name(dataset: xr.Dataset, name: str) -> str | None:
 
 def gridded_variables(dataset: xr.Dataset) -> list[str]:
     """List the numeric variables of two or more dimensions that are not coordinates or bounds."""
-    bounds = {each.attrs.get(key) for each in dataset.variables.values() for key in ("bounds", "climatology")}
+    bounds = bounds_names(dataset)
     return [
         str(name)
         for name, variable in dataset.data_vars.items()
@@ -96,6 +96,12 @@ def gridded_variables(dataset: xr.Dataset) -> list[str]:
         and variable.attrs.get("standard_name") not in ("latitude", "longitude")
         and not (_is_named(name, "latitude") or _is_named(name, "longitude"))
     ]
+
+
+def bounds_names(dataset: xr.Dataset) -> set[str]:
+    """Return the names of the variables that hold other variables' cell bounds."""
+    stated = [each.attrs for each in dataset.variables.values()]
+    return {str(each[key]) for each in stated for key in ("bounds", "climatology") if key in each}
 
 
 def listing(names: Iterable[Any], most: int = 20) -> str:
@@ -156,7 +162,7 @@ def find_layout(dataset: xr.Dataset, name: str, select: Mapping[str, Any], time_
     further = [dim for dim in dims if dim not in (time, y, x)]
     fixed = {dim: _position(dataset, name, dim, select, has_time=time is not None) for dim in further}
     clocks = [each for each in roles["T"] if dataset[each].dims == ((time,) if time else ())]
-    if time in dataset.variables and time not in clocks:
+    if time is not None and time in dataset.variables and time not in clocks:
         clocks.append(time)
     y_line, x_line = (
         next((each for each in (dim, *roles[role], *roles[axis]) if _is_line(dataset, each, dim)), None)

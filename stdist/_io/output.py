@@ -1,5 +1,6 @@
 """The Zarr store that workers write, in the input's own order."""
 
+import json
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,9 +11,11 @@ import xarray as xr
 import zarr
 
 from stdist._errors import InputError
-from stdist._io.arrays import StoredArray, create_array
+from stdist._io.arrays import ZARR_FORMAT, StoredArray, create_array
 from stdist._io.cube import Cube
 from stdist._io.fits import to_json
+from stdist._io.folders import locate
+from stdist._io.layout import bounds_names
 from stdist._io.variables import ROLES, SAMPLE_DIM, describe, storage
 
 
@@ -67,7 +70,7 @@ class Output:
         return [axis - 3 for axis in (stored if 0 in stored else [0, *stored])]
 
     def _flip(self, block: np.ndarray) -> np.ndarray:
-        return np.flip(block, [axis - 3 for axis in range(3) if self.flipped[axis]])
+        return np.flip(block, tuple(axis - 3 for axis in range(3) if self.flipped[axis]))
 
     def _place(self, window: tuple[slice, ...]) -> tuple[tuple[slice, ...], list[int]]:
         """Return a canonical window's stored key, and its canonical shape."""
@@ -85,7 +88,7 @@ def declare(cube: Cube, chunks: tuple[int, ...], roles: tuple[str, ...], samples
     template = cube.template
     lengths = dict(zip(template.dims, chunks, strict=True))
     frame = template.frame
-    bounds = {each.attrs.get(key) for each in frame.variables.values() for key in ("bounds", "climatology")}
+    bounds = bounds_names(frame)
     auxiliary = [str(name) for name in frame.coords if name not in frame.dims and name not in bounds]
     placement = {"coordinates": " ".join(auxiliary)} if auxiliary else {}
     if template.mapping is not None:
@@ -113,8 +116,11 @@ def output_frame(cube: Cube, declared: Mapping[str, Declared], attributes: Mappi
         draws = np.arange(declared["sample"].sizes[SAMPLE_DIM], dtype=np.int32)
         labels = {"standard_name": "realization", "long_name": "posterior draw", "units": "1"}
         frame = frame.assign_coords({SAMPLE_DIM: (SAMPLE_DIM, draws, labels)})
-    for variable in frame.variables.values():
+    bounds = bounds_names(frame)
+    for name, variable in frame.variables.items():
         variable.attrs = {key: value for key, value in variable.attrs.items() if _is_plain(value)}
+        if name not in bounds and not variable.attrs.keys() & {"standard_name", "long_name"}:
+            variable.attrs["long_name"] = str(name)
         if variable.dtype.kind == "f" and not np.isnan(variable.values).any():
             variable.encoding["_FillValue"] = None
     # As data variables, auxiliary coordinates are listed by `declare` alone and not globally.
@@ -122,34 +128,26 @@ def output_frame(cube: Cube, declared: Mapping[str, Declared], attributes: Mappi
 
 
 def create_store(address: str, frame: xr.Dataset, declared: Mapping[str, Declared]) -> None:
-    """Create a store at an empty ``address``. Until written, values are NaN and the status is 0."""
-    # The root comes first and in one piece: its attributes are what marks the store as ours.
-    zarr.open_group(address, mode="a", zarr_format=3, attributes=to_json(frame.attrs))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", zarr.errors.UnstableSpecificationWarning)
-        frame.to_zarr(address, mode="a", zarr_format=3, consolidated=False)
+    """Replace what is at ``address`` by an empty store: values are NaN, and the status is 0."""
+    # The attributes mark the folder as ours, so they are the last to go and the first to come.
+    locate(address).empty(last=".zattrs")
+    (locate(address) / ".zattrs").write(json.dumps(to_json(frame.attrs)).encode())
+    (locate(address) / ".zgroup").write(json.dumps({"zarr_format": ZARR_FORMAT}).encode())
+    frame.to_zarr(address, mode="a", zarr_format=ZARR_FORMAT, consolidated=False)
     for each in declared.values():
-        create_array(
-            f"{address}/{each.name}",
-            each.shape,
-            each.chunks,
-            each.dtype,
-            each.fill,
-            dimension_names=tuple(each.sizes),
-            attributes=to_json(each.attributes),
-        )
+        attributes = to_json({**each.attributes, "_ARRAY_DIMENSIONS": list(each.sizes)})
+        create_array(f"{address}/{each.name}", each.shape, each.chunks, each.dtype, each.fill, attributes)
     update_attributes(address, {})
 
 
 def update_attributes(address: str, attributes: Mapping[str, Any]) -> None:
-    """Add global attributes, with the consolidated metadata brought up to date first."""
+    """Add global attributes, and publish them in the consolidated metadata."""
+    zarr.open_group(address, zarr_format=ZARR_FORMAT, use_consolidated=False).update_attributes(
+        dict(attributes)
+    )
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
         warnings.filterwarnings("ignore", "Object at .* is not recognized")
-        warnings.simplefilter("ignore", zarr.errors.UnstableSpecificationWarning)
-        group = zarr.consolidate_metadata(address, zarr_format=3)
-        if attributes:
-            group.update_attributes(dict(attributes))
+        zarr.consolidate_metadata(address, zarr_format=ZARR_FORMAT)
 
 
 def open_output(address: str, cube: Cube, declared: Mapping[str, Declared]) -> Output:
@@ -166,6 +164,6 @@ def open_output(address: str, cube: Cube, declared: Mapping[str, Declared]) -> O
     )
 
 
-def _is_plain(value: object) -> bool:
+def _is_plain(value: Any) -> bool:
     """Tell whether every output format can hold an attribute."""
     return isinstance(value, str) or (np.asarray(value).dtype.kind in "iuf" and np.ndim(value) <= 1)

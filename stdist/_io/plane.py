@@ -172,11 +172,25 @@ def _continuous(longitude: np.ndarray) -> np.ndarray:
     return unwrapped
 
 
+def _check_still(dataset: xr.Dataset, layout: Layout) -> None:
+    """Refuse 2-D coordinates that change from step to step."""
+    time, *dims = layout.dims
+    for name in (layout.latitude, layout.longitude):
+        variable = dataset.variables[name]
+        if time in variable.dims:
+            sample = variable.isel({dim: slice(None, None, 1 + variable.sizes[dim] // 20) for dim in dims})
+            if not sample.isel({time: 0}).equals(sample.isel({time: -1})):
+                raise InputError(
+                    f"The coordinate {name!r} changes along {time!r}, so the steps are on different grids. "
+                    f"Fill one at a time with --select {time}=VALUE, or regrid them first."
+                )
+
+
 def _curvilinear(source: Source, dataset: xr.Dataset, layout: Layout) -> Plane:
     """Let y be the dimension along which latitude changes faster; y runs north, and x east."""
 
     def layers(dims: tuple[str, str], rows: np.ndarray, columns: np.ndarray) -> list[Layer]:
-        first = dict.fromkeys(map(str, set(dataset.dims) - set(dims)), 0)
+        first = {**dict.fromkeys(map(str, set(dataset.dims) - set(dims)), 0), **layout.fixed}
         place = (range(1), range(1), compact(rows), compact(columns))
         return [
             Layer(Field((source.only(name),), name, (None, *dims), first, *place, np.dtype(float)))
@@ -190,6 +204,7 @@ def _curvilinear(source: Source, dataset: xr.Dataset, layout: Layout) -> Plane:
         change = (layer.read(slice(None), *there) - layer.read(slice(None), *here) + 180) % 360 - 180
         return float(np.median(change[np.isfinite(change)])) if np.isfinite(change).any() else 0.0
 
+    _check_still(dataset, layout)
     dims = layout.dims[1:]
     orders = [np.arange(dataset.sizes[dim]) for dim in dims]
     north, east = ([slope(layer, axis) for axis in (0, 1)] for layer in layers(dims, *orders))

@@ -7,9 +7,9 @@ from typing import Any
 import xarray as xr
 
 from stdist._errors import InputError
-from stdist._io.attributes import RECORD
+from stdist._io.attributes import COMPLETE, RECORD
 from stdist._io.fits import check_format
-from stdist._io.folders import locate, normalise
+from stdist._io.folders import Place, locate, normalise
 from stdist._io.sources import FILE_LOCK, Source, local_copy
 from stdist._io.variables import ROLES, SAMPLE_DIM
 
@@ -28,7 +28,7 @@ def stored_attributes(address: str) -> dict[str, Any] | None:
     """Return the global attributes of an output of ours; None for anything else."""
     try:
         if output_kind(address) == "zarr":
-            attributes = json.loads((locate(address) / "zarr.json").read() or "{}").get("attributes", {})
+            attributes = _zarr_attributes(locate(address))
         elif locate(address).exists() and not locate(address).is_folder():
             with Source(address).opened() as dataset:
                 attributes = dict(dataset.attrs)
@@ -40,6 +40,14 @@ def stored_attributes(address: str) -> dict[str, Any] | None:
         return None
     check_format({"format": int(attributes.get("stdist_format", 0))}, address)
     return attributes
+
+
+def _zarr_attributes(store: Place) -> dict[str, Any]:
+    """Read the consolidated metadata, which is written last and removed first."""
+    consolidated = json.loads((store / ".zmetadata").read() or "{}")
+    if attributes := consolidated.get("metadata", {}).get(".zattrs"):
+        return attributes
+    return {**json.loads((store / ".zattrs").read() or "{}"), COMPLETE: 0}
 
 
 def open_result(path: str | os.PathLike[str], *, chunked: bool = True) -> xr.Dataset:
@@ -68,9 +76,7 @@ def _open_geotiffs(address: str) -> xr.Dataset:
 
     def read(path: str) -> xr.Dataset:
         with Source(path).opened() as dataset:
-            return xr.decode_cf(dataset.rename(band="step") if "band" in dataset.dims else dataset).chunk(
-                "auto"
-            )
+            return xr.decode_cf(dataset).chunk("auto")
 
     stem, extension = os.path.splitext(address)
     result = read(address)

@@ -226,8 +226,8 @@ def _ordered(series: Series, sources: Sequence[Source], layout: Layout, options:
         pair = fresh.argmin() + np.arange(2)
         holders = " and ".join(dict.fromkeys(str(sources[file]) for file in series.files[pair]))
         raise InputError(
-            f"The time {series.times[pair].labels()[0]} is a duplicate: it occurs twice in {holders}. Keep one "
-            "with --duplicate-times first or last"
+            f"The time {series.times[pair].labels()[0]} is a duplicate: it occurs twice in {holders}. "
+            "Keep one with --duplicate-times first or last"
             + (", or date the files by their names with --date-format." if len(sources) > 1 else ".")
         )
     return series[

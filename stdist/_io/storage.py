@@ -67,7 +67,7 @@ class Workspace:
     ) -> StoredArray:
         """Return a scratch array, with whatever an earlier attempt wrote to it."""
         place = self._folder / "arrays" / name
-        if (place / "zarr.json").exists():
+        if (place / ".zarray").exists():
             return StoredArray(place.address, tuple(shape), np.dtype(dtype))
         return create_array(place.address, shape, chunks, dtype, fill)
 
@@ -92,7 +92,6 @@ class Workspace:
         plan = {role: [list(each.shape), list(each.chunks)] for role, each in declared.items()}
         if self.load(OUTPUT_KEY) is None:
             self._check_lock()
-            store.empty(last="zarr.json")
             create_store(store.address, frame, declared)
             self.save(OUTPUT_KEY, plan)
         elif self.load(OUTPUT_KEY) != plan:
@@ -107,7 +106,7 @@ class Workspace:
         """Record ``provenance``, mark the output complete, put it in its place and return it."""
         assert self._filled is not None, "create_output comes first"
         self._check_lock()
-        self._destination.deliver(self._filled, closing_attributes(provenance))
+        self._destination.deliver(self._filled, closing_attributes(provenance, self._record))
         self.finished = True
         return self.result()
 

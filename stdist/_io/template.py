@@ -73,7 +73,9 @@ def build_template(stack: Stack, inputs: tuple[str, ...]) -> Template:
         frame = _with_longitudes(frame, str(layout.x), plane.geometry.x)
     if crs is not None and mapping is None:
         mapping = "crs"
-        frame = frame.assign_coords({mapping: np.int32(0)})
+    if mapping is not None:
+        stated = frame.variables[mapping].attrs if mapping in frame.variables else {}
+        frame = frame.assign_coords({mapping: ((), np.int32(0), stated)})
     frame = frame.copy()
     _describe(frame, stack, clock, crs, mapping)
     steps = positions.get(time or "", np.arange(len(series.steps)))

@@ -165,7 +165,7 @@ def _prepare(destination: Destination, record: Mapping[str, Any]) -> bool:
     folder, saved = destination.workspace, _saved_run(destination)
     # Deleting an unfinished output is a way of asking to start again.
     lost = (folder / f"{OUTPUT_KEY}.json").exists() and not any(
-        (store / "zarr.json").exists() for store in (destination.place, folder / "output.zarr")
+        (store / ".zattrs").exists() for store in (destination.place, folder / "output.zarr")
     )
     if saved and not destination.overwrite and not lost:
         repaired = (folder / _FAILED).exists()
