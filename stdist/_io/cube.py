@@ -91,7 +91,7 @@ class Cube:
         """Return a JSON description that changes when the input, or the way it is read, does."""
         names = [os.path.basename(address) for address in self.template.inputs]
         digest = hashlib.sha256(self.times.tobytes())
-        for variable in self.template.frame.variables.values():
+        for _, variable in sorted(self.template.frame.variables.items()):
             if variable.dtype.kind in "iuf":
                 digest.update(variable.values.tobytes())
         return to_json(

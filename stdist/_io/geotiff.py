@@ -1,12 +1,16 @@
 """Reading GeoTIFF."""
 
 import json
+import logging
+import os
 import re
 import warnings
+from logging.handlers import BufferingHandler
 
 import numpy as np
 import xarray as xr
 
+from stdist._errors import InputError
 from stdist._io.dates import Times, dates_in_names, time_variable
 from stdist._io.extras import require
 
@@ -27,6 +31,7 @@ def open_geotiff(path: str) -> xr.Dataset:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        _check_length(path)
         bands = rioxarray.open_rasterio(path, mask_and_scale=True, cache=False, decode_times=False)
     close = bands._close
     described = bands.attrs.pop("long_name", ())
@@ -56,6 +61,26 @@ def open_geotiff(path: str) -> xr.Dataset:
     dataset.attrs = tags
     dataset.set_close(close)
     return dataset
+
+
+def _check_length(path: str) -> None:
+    """Refuse a short file, for which GDAL would only log that the scale or the CRS is unreadable."""
+    import rasterio
+
+    log, heard = logging.getLogger("rasterio._env"), BufferingHandler(capacity=1000)
+    log.addHandler(heard)
+    try:
+        with rasterio.open(path) as file:
+            rows, columns = file.block_shapes[-1]
+            last = f"{(file.width - 1) // columns}_{(file.height - 1) // rows}"
+            parts = (
+                file.get_tag_item(f"BLOCK_{part}_{last}", "TIFF", file.count) for part in ("OFFSET", "SIZE")
+            )
+            end = sum(int(part or 0) for part in parts)
+    finally:
+        log.removeHandler(heard)
+    if end > os.path.getsize(path) or any("IO error" in record.getMessage() for record in heard.buffer):
+        raise InputError(f"{path} is truncated. Fetch it again or leave it out.")
 
 
 def _describes_values(tag: str) -> bool:

@@ -237,7 +237,7 @@ def _position(dataset: xr.Dataset, name: str, dim: str, select: Mapping[str, Any
             return 0
         raise InputError(
             f"{name!r} has a further dimension {dim!r} with {size} levels ({listing(levels, 8)}). "
-            f"Choose one, as in --select {dim}={levels[0]}"
+            f"Choose one, as in --select {dim}={levels[0]!s}"
             + ("." if has_time else f", or make it the time axis with --time-dim {dim}.")
         )
     matches = levels.astype(str) == str(select[dim])

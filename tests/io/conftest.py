@@ -1,0 +1,67 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from stdist._io.opening import open_cube
+from stdist._io.options import read_options
+from stdist._io.workspace import open_workspace
+
+ALL = (slice(None),) * 3
+
+
+@pytest.fixture
+def sst():
+    """Four unevenly spaced days on 9 x 13 cells, in canonical order, with gaps."""
+    random = np.random.default_rng(0)
+    values = random.integers(1000, 2000, (4, 9, 13)) / 100
+    values[random.random(values.shape) < 0.3] = np.nan
+    coordinates = {
+        "time": pd.to_datetime(["2020-01-01", "2020-01-02", "2020-01-05", "2020-01-06"]),
+        "lat": ("lat", 40 + np.arange(9.0), {"units": "degrees_north"}),
+        "lon": ("lon", -6 + np.arange(13.0), {"units": "degrees_east"}),
+    }
+    attributes = {"units": "degree_Celsius", "standard_name": "sea_surface_temperature"}
+    return xr.DataArray(values, coordinates, ("time", "lat", "lon"), "sst", attributes)
+
+
+@pytest.fixture
+def cube_of():
+    return lambda source, **keywords: open_cube(source, read_options(**keywords))
+
+
+@pytest.fixture
+def read(cube_of):
+    """Open a source and return the whole of one layer."""
+    return lambda source, layer="values", **keywords: cube_of(source, **keywords).read(layer, *ALL)
+
+
+@pytest.fixture
+def copy_out():
+    """Run a stand-in for the model, which copies the input to every role, chunk by chunk."""
+
+    def run(cube, output, *, options=None, overwrite=False, chunks=(3, 4, 5), stop_after=None):
+        with open_workspace(output, cube, options or {}, overwrite=overwrite) as work:
+            if work.finished:
+                return work.result()
+            writer = work.create_output(cube, chunks, ("mean", "sd", "status", "sample"), 2)
+            marks = work.marks("tiles")
+            done = marks.done()
+            bounds = [cube.chunk_bounds(axis, size) for axis, size in enumerate(chunks)]
+            for index, tile in enumerate(itertools.product(*bounds)):
+                if index == stop_after:
+                    raise KeyboardInterrupt
+                if index not in done:
+                    window = tuple(slice(*each) for each in tile)
+                    values = cube.read("values", *window)
+                    draws = np.stack([values, values + 1])
+                    status = np.where(np.isnan(values), 3, 1)
+                    writer.write(
+                        window, {"mean": values, "sd": values / 2, "status": status, "sample": draws}
+                    )
+                    marks.add(index)
+            return work.finish({"fit": {"resumed_with": len(done)}})
+
+    return run

@@ -1,0 +1,150 @@
+"""Packing, valid ranges, quality and further layers."""
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+from stdist import InputError
+
+NAN = np.nan
+KELVIN = {"scale_factor": np.float32(0.01), "add_offset": np.float32(273.15), "_FillValue": np.int16(-32768)}
+PACKED = np.int16([-32768, -301, -300, 100, 2000, 4500, 4501])
+UNPACKED = [NAN, NAN, 270.15, 274.15, 293.15, 318.15, NAN]
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes", "expected"),
+    [
+        (PACKED, {**KELVIN, "valid_min": np.int16(-300), "valid_max": np.int16(4500)}, UNPACKED),
+        (PACKED, {**KELVIN, "valid_range": np.float32([270.15, 318.15])}, UNPACKED),
+        (PACKED, {**KELVIN, "valid_range": np.float32([-300, 4500])}, UNPACKED),
+        (PACKED, {**KELVIN, "valid_range": np.int16([271, 310])}, [NAN, NAN, NAN, 274.15, 293.15, NAN, NAN]),
+        (
+            np.uint8([254, 254, 254, 30]),
+            {"scale_factor": 0.1, "valid_range": np.uint8([0, 100])},
+            [NAN] * 3 + [3],
+        ),
+        (
+            np.int8([1, -56, -2, -1]),
+            {"_Unsigned": "true", "valid_range": np.int8([0, -6])},
+            [1, 200, NAN, NAN],
+        ),
+        (
+            np.float32([-9, -8, 0.1, 3]),
+            {"_FillValue": np.float32(-9), "missing_value": -8.0},
+            [NAN, NAN, 0.1, 3],
+        ),
+        (np.float32([0.1, 0.3, 9.969209968386869e36, np.inf]), {"valid_min": 0.1}, [0.1, 0.3, NAN, NAN]),
+        (np.float32([0.3, 0.4]), {"valid_max": 0.3}, [0.3, NAN]),
+    ],
+)
+def test_stored_numbers_are_decoded(read, tmp_path, stored, attributes, expected):
+    raw = xr.DataArray(stored[None], dims=("y", "x"), name="v", attrs=attributes)
+    with netCDF4.Dataset(tmp_path / "in.nc", "w") as file:
+        file.createDimension("y", 1), file.createDimension("x", len(stored))
+        variable = file.createVariable("v", stored.dtype, ("y", "x"), fill_value=attributes.get("_FillValue"))
+        variable[:] = stored
+        variable.setncatts({key: value for key, value in attributes.items() if key != "_FillValue"})
+    for source in (raw, tmp_path / "in.nc"):
+        assert_allclose(read(source)[0, 0], expected, rtol=1e-6)
+
+
+def test_packed_values_are_xarrays_to_the_bit_and_nothing_wraps(sst, cube_of, copy_out, tmp_path):
+    encoding = {"dtype": "int16", "scale_factor": np.float32(0.001), "_FillValue": -1}
+    sst.assign_attrs(valid_max=np.int16(20000)).to_netcdf(tmp_path / "in.nc", encoding={"sst": encoding})
+    decoded = xr.load_dataarray(tmp_path / "in.nc")
+    for name in ("out.nc", "out.zarr"):
+        result = copy_out(cube_of(tmp_path / "in.nc"), tmp_path / name)
+        assert result["sst"].dtype == decoded.dtype
+        assert_array_equal(result["sst"], decoded)
+        assert not {"scale_factor", "valid_max"} & {*result["sst"].encoding, *result["sst"].attrs}
+
+
+def test_a_range_left_stale_by_arithmetic_is_ignored(sst, cube_of, read):
+    kelvin = (sst + 273.15).assign_attrs(valid_range=[-2.0, 35.0])
+    assert_array_equal(read(kelvin), kelvin)
+    assert "Ignored valid_range" in cube_of(kelvin).notes[-1]
+
+
+def test_a_declared_sentinel_is_a_gap(sst, read):
+    assert_array_equal(read(sst.fillna(-999.9).astype("f4"), nodata=-999.9), sst.astype("f4"))
+    packed = (sst * 100).fillna(-999).round().astype("i2").assign_attrs(scale_factor=0.01)
+    assert_allclose(read(packed, nodata=-999), sst)
+
+
+def test_quality_levels(sst, read):
+    level = (sst.lon % 6 + 0 * sst).where(sst.lat > 40)
+    dataset = xr.Dataset({"sst": sst, "quality_level": level})
+    assert_array_equal(read(dataset, min_quality=4), sst.where(level >= 4))
+    assert_array_equal(read(sst, quality=level, max_quality=1), sst.where(level <= 1))
+    assert_array_equal(dataset["sst"], sst)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "flag", "rejected"),
+    [
+        ({"flag_masks": [1, 2, 4], "flag_meanings": "land ice cloud"}, "ice,cloud", [2, 3, 4, 5, 6, 7]),
+        ({"flag_masks": [1, 2, 4], "flag_meanings": "land ice cloud"}, 0, [1, 3, 5, 7]),
+        ({"flag_values": [0, 3], "flag_meanings": "clear cloud"}, "cloud", [3]),
+        ({"flag_masks": [6, 6], "flag_values": [2, 4], "flag_meanings": "thin thick"}, "thin", [2, 3]),
+    ],
+)
+@pytest.mark.parametrize("dtype", ["u1", "f8"])
+def test_flags(read, attributes, flag, rejected, dtype):
+    flags = (("y", "x"), np.arange(8, dtype=dtype)[None], attributes)
+    values = read(xr.Dataset({"v": (("y", "x"), np.ones((1, 8))), "bits": flags}), reject_flag=flag)
+    assert np.flatnonzero(np.isnan(values)).tolist() == rejected
+
+
+def test_a_mask_in_another_file_is_matched_by_coordinates(sst, read, cube_of, tmp_path):
+    north, east = np.arange(90.0, -90, -1), np.arange(360.0)
+    globe = xr.DataArray((north[:, None] + east) % 3, {"latitude": north, "longitude": east}).T
+    xr.Dataset({"sea_mask": globe, "depth": globe + 5, "slope": globe}).to_netcdf(tmp_path / "a:b.nc")
+    expected = ((sst.lat + sst.lon) % 3).values[None]
+    assert_array_equal(read(sst[:, ::-1], "mask", mask=tmp_path / "a:b.nc"), expected != 0)
+    assert_array_equal(read(sst, "mask", mask=f"{tmp_path}/a:b.nc:depth", mask_value=6), expected == 1)
+    assert_array_equal(read(sst, "covariate:depth", covariate=f"{tmp_path}/a:b.nc:depth"), expected + 5)
+    with pytest.raises(InputError, match=r"--covariate.*depth, slope.*FILE:NAME"):
+        cube_of(sst, covariate=tmp_path / "a:b.nc")
+
+
+def test_layers_without_coordinates_are_matched_by_position(sst, read):
+    stored = sst[:, ::-1].transpose("time", "lon", "lat")
+    seen = stored[0].notnull()
+    for mask in (seen.values, xr.DataArray(seen.values.T, dims=("lat", "lon"))):
+        assert_array_equal(read(stored, "mask", mask=mask, bbox="0,41,6,48"), sst[:1, 1:, 6:].notnull())
+    assert_array_equal(read(stored[::-1], "trials", trials=stored[::-1].values), sst)
+
+
+def test_covariates_follow_the_dates_and_may_be_profiles(sst, cube_of):
+    noon = xr.date_range("2019-12-30T12:00", periods=10)
+    day = xr.DataArray(noon.day, {"time": noon})
+    cube = cube_of(sst, covariate={"day": day, "north": "lat"}, missing_covariate=[sst.lon.rename("east")])
+    assert (cube.covariate_names, cube.missing_covariate_names) == (("day", "north"), ("east",))
+    assert cube.is_static("covariate:north")
+    window = slice(None), slice(2, 4), slice(1, 3)
+    assert_array_equal(cube.read("covariate:day", *window)[:, 0, 0], [1, 2, 5, 6])
+    assert_array_equal(cube.read("covariate:north", *window), [[[42, 42], [43, 43]]])
+    assert_array_equal(cube.read("missing_covariate:east", *window), [[[-5, -4], [-5, -4]]])
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        (lambda a: {"mask": "sea"}, "--mask 'sea' is neither a file nor a variable"),
+        (lambda a: {"mask": a[:, 1:]}, "no row at y = 40"),
+        (lambda a: {"mask": a.assign_coords(lon=a.lon + 0.5)}, "no column at x = -6"),
+        (lambda a: {"mask": np.ones((13, 9))}, r"shape \(13, 9\)"),
+        (lambda a: {"covariate": a[:3]}, "no step at 2020-01-06"),
+        (lambda a: {"covariate": a[[0, 1, 3]]}, "no step at 2020-01-05"),
+        (lambda a: {"covariate": [a, a]}, "given twice"),
+        (lambda a: {"min_quality": 4}, "'quality_level' is neither"),
+        (lambda a: {"quality": a}, "needs a threshold"),
+        (lambda a: {"flags": a, "reject_flag": "cloud"}, "'cloud' is neither a bit number"),
+    ],
+)
+def test_a_bad_layer_is_named(sst, cube_of, keywords, message):
+    with pytest.raises(InputError, match=message):
+        cube_of(sst, **keywords(sst))
