@@ -15,6 +15,13 @@ _HOMES = {
     "fill": "_api.fill",
     "fit": "_api.fit",
     "load_fit": "_api.fit",
+    "plan": "_api.plan",
+    "Fit": "_grid.fitted",
+    "Field": "_grid.spec",
+    "NormalPrior": "_latent.priors",
+    "PrecisionPrior": "_latent.priors",
+    "RangePrior": "_latent.priors",
+    "SdPrior": "_latent.priors",
     "points": "_api.points",
 }
 

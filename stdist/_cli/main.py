@@ -17,6 +17,9 @@ from stdist import IncompleteError, InputError, StdistWarning, __version__
 
 # Each is a module of this package that defines a click command named ``command``.
 COMMANDS: list[str] = [
+    "fill",
+    "fit",
+    "plan",
     "points",
 ]
 

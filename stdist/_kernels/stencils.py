@@ -9,25 +9,29 @@ from stdist._kernels.jit import kernel
 def lattice_stiffness(height: np.ndarray, width: np.ndarray, conductance: np.ndarray) -> np.ndarray:
     """Return the stencils of the integrals of u_x v_x, u_y v_y and u_x v_y + u_y v_x.
 
-    The arguments describe the (rows - 1, columns - 1) quadrilaterals between the nodes. The
-    result is (3, rows, columns, 3, 3), centred on each node.
+    ``height`` and ``width`` are those of the quadrilaterals between the nodes. ``conductance``
+    is given at the nodes, and the lowest one governs a link, so that a wall one node thick
+    holds. The result is (3, rows, columns, 3, 3), centred on each node.
     """
-    rows, columns = height.shape[0] + 1, height.shape[1] + 1
+    rows, columns = conductance.shape
     stencils = np.zeros((3, rows, columns, 3, 3))
     for i in range(rows - 1):
         for j in range(columns - 1):
-            half = 0.5 * conductance[i, j]
-            along_x = half * height[i, j] / width[i, j]
-            along_y = half * width[i, j] / height[i, j]
+            aspect = height[i, j] / width[i, j]
+            top = min(conductance[i, j], conductance[i, j + 1])
+            lowest = min(top, conductance[i + 1, j], conductance[i + 1, j + 1])
             for a in range(2):
                 for b in range(2):
-                    sign = 1.0 if a == b else -1.0
+                    here = conductance[i + a, j + b]
+                    along_x = 0.5 * aspect * min(here, conductance[i + a, j + 1 - b])
+                    along_y = 0.5 / aspect * min(here, conductance[i + 1 - a, j + b])
+                    across = 0.5 * lowest if a == b else -0.5 * lowest
                     stencils[0, i + a, j + b, 1, 1] += along_x
                     stencils[0, i + a, j + b, 1, 2 - 2 * b] -= along_x
                     stencils[1, i + a, j + b, 1, 1] += along_y
                     stencils[1, i + a, j + b, 2 - 2 * a, 1] -= along_y
-                    stencils[2, i + a, j + b, 1, 1] += sign * half
-                    stencils[2, i + a, j + b, 2 - 2 * a, 2 - 2 * b] -= sign * half
+                    stencils[2, i + a, j + b, 1, 1] += across
+                    stencils[2, i + a, j + b, 2 - 2 * a, 2 - 2 * b] -= across
     return stencils
 
 

@@ -40,18 +40,19 @@ class Marginal:
 
 
 class Posterior:
-    """p(theta | y) around its peak. Building it costs up to four evaluations for each wide axis."""
+    """p(theta | y) around its peak. Its ``profiles`` cost up to four evaluations for each wide axis."""
 
-    def __init__(self, target: Target, peak: Peak) -> None:
+    def __init__(self, target: Target, peak: Peak, *, profiles: bool = True) -> None:
         self._target, self._peak = target, peak
         values, vectors = np.linalg.eigh(peak.curvature)
         self._axes = vectors / np.sqrt(values)  # columns, widest first
+        self.axis_sds = values**-0.5
         probes = [
             (axis, sign * reach)
-            for axis, sd in enumerate(values**-0.5)
+            for axis, sd in enumerate(self.axis_sds)
             for reach, narrow in _PROBES.items()
             for sign in (-1, 1)
-            if sd > narrow
+            if profiles and sd > narrow
         ]
         found = target.values([peak.point + z * self._axes[:, axis] for axis, z in probes]) if probes else []
         # A profile maps z to the sd of the normal that falls as far by there.

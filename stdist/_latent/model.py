@@ -68,6 +68,11 @@ class Projector:
         """Return A x, for x of shape (n,) or (n, r)."""
         return project(self.index, self.weights, _as_columns(x)).reshape(-1, *x.shape[1:])
 
+    def share(self, which: int, shares: int) -> "Projector":
+        """Return one of several equal runs of the rows."""
+        rows = slice(which * len(self.index) // shares, (which + 1) * len(self.index) // shares)
+        return Projector(self.index[rows], self.weights[rows])
+
     def add_transposed(self, rows: np.ndarray, out: np.ndarray) -> None:
         """Add A' rows to ``out``, which is contiguous."""
         scatter(self.index, self.weights, _as_columns(rows), out.reshape(len(out), -1))

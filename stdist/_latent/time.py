@@ -56,12 +56,11 @@ class TemporalPrecision:
         off = -(self.slope * (1 + self.carry**2) / self.sd**4)[1:]
         return [(self.parameter, Tridiagonal(diagonal, off), float(of_log_precision.sum()))]
 
-    def root(self, z: np.ndarray) -> np.ndarray:
-        """Return B' z, for z of shape (steps, nodes, r)."""
-        out = z / self.sd[:, None, None]
-        for step in range(1, len(out)):
-            out[step - 1] -= self.carry[step] * out[step]
-        return out
+    def root_in_place(self, z: np.ndarray) -> None:
+        """Replace z, of shape (steps, nodes, r), by B' z."""
+        z /= self.sd[:, None, None]
+        for step in range(1, len(z)):
+            z[step - 1] -= self.carry[step] * z[step]
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """Return (B' B)^-1 b."""

@@ -1,0 +1,172 @@
+"""The keywords that the grid functions share, and their checks."""
+
+import logging
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from math import prod
+from numbers import Integral
+from typing import Any, TypedDict
+
+from stdist._errors import InputError, StdistWarning
+from stdist._grid.fitted import Fit, from_document
+from stdist._grid.hyper import Priors
+from stdist._grid.source import Source
+from stdist._grid.spec import Field, Spec, choose_spec
+from stdist._grid.warm import warm_up
+from stdist._io.cube import Cube
+from stdist._io.fits import read_fit
+from stdist._io.opening import open_cube
+from stdist._io.options import ReadKeywords, read_options
+from stdist._runner import Runner
+from stdist._schedule.runners import open_runner
+
+_SMALL_CELLS = 300_000  # an array in memory this small is done before workers would repay their start
+
+logger = logging.getLogger("stdist")
+
+
+class ModelKeywords(TypedDict, total=False):
+    model: str | Sequence[Field] | None
+    family: str | None
+    transform: str | None
+    missingness: str | None
+    alpha1: float | None
+    missing_intercept: bool | None
+    barrier: bool | None
+    priors: Priors | None
+
+
+class ClusterKeywords(TypedDict, total=False):
+    client: Any
+    scheduler: str | os.PathLike[str] | None
+    cluster: str | os.PathLike[str] | None
+    workers: int | None
+    memory: str | int | None
+    progress: bool
+
+
+class GridKeywords(ReadKeywords, ModelKeywords, ClusterKeywords, total=False):
+    """How to read, what to fit and where to run; docs/options.md describes them."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A checked request: the opened input with its model, and a saved fit if there is one."""
+
+    source: Source
+    priors: Priors
+    fit: Fit | None
+    cluster: dict[str, Any]
+
+    def runner(self) -> AbstractContextManager[Runner]:
+        cube = self.source.cube
+        return open_runner(
+            **self.cluster, small=cube.in_memory and prod(cube.shape) <= _SMALL_CELLS, warm_up=warm_up
+        )
+
+
+def set_up(data: Any, keywords: Mapping[str, Any], fit: Fit | str | os.PathLike[str] | None = None) -> Setup:
+    given: dict[str, Any] = {name: value for name, value in keywords.items() if value is not None}
+    model, cluster = (
+        {name: given.pop(name) for name in kind.__annotations__ if name in given}
+        for kind in (ModelKeywords, ClusterKeywords)
+    )
+    if isinstance(fit, str | os.PathLike):
+        fit = from_document(read_fit(fit), fit)
+    elif fit is not None and not isinstance(fit, Fit):
+        raise InputError(
+            f"fit is a result of stdist.fit or the path of a saved one, not a {type(fit).__name__}."
+        )
+    if fit is not None:
+        # The fit knows its covariates' names, so they need not be repeated.
+        given["covariate"] = _or(given.get("covariate"), fit._engine.spec.covariates)
+        given["missing_covariate"] = _or(given.get("missing_covariate"), fit._engine.spec.missing_covariates)
+    cube = open_cube(data, read_options(**given))
+    for note in cube.notes:
+        logger.info(note)
+    priors = model.pop("priors", "default")
+    if fit is None:
+        names = {"covariates": cube.covariate_names, "missing_covariates": cube.missing_covariate_names}
+        spec = choose_spec(model.pop("model", "multiscale"), cube.shape, **model, **names)
+    else:
+        fit = _adapt(fit, cube, model, priors)
+        spec = fit._engine.spec
+    _check_layers(spec, cube)
+    return Setup(Source(cube, spec), priors, fit, cluster)
+
+
+def _or(layers: Any, names: tuple[str, ...]) -> Any:
+    return names if layers is None or (isinstance(layers, tuple | list) and not layers) else layers
+
+
+def _check_layers(spec: Spec, cube: Cube) -> None:
+    for layer, families in (
+        ("exposure", ["poisson"]),
+        ("trials", ["binomial"]),
+        ("noise_sd", ["gaussian", "student"]),
+    ):
+        if cube.has(layer) and spec.family not in families:
+            option = "--" + layer.replace("_", "-")
+            raise InputError(f"{option} needs --family {' or '.join(families)}, not {spec.family}.")
+    if spec.barrier and not cube.has("mask"):
+        raise InputError("--barrier needs --mask, which says where the barrier is.")
+
+
+def _adapt(fit: Fit, cube: Cube, model: Mapping[str, Any], priors: Priors) -> Fit:
+    """Refuse a fit that contradicts the options or cannot apply to the cube."""
+    engine = fit._engine
+    spec = engine.spec
+    for name, value in model.items():
+        fitted = getattr(spec, name)
+        if value != fitted and not (name == "model" and tuple(value) == spec.fields):
+            raise InputError(
+                f"The fit has {name} {fitted!r}, not {value!r}. Drop that option, or drop --fit."
+            )
+    if priors != "default":
+        raise InputError("A saved fit has had its priors. Drop --priors, or drop --fit.")
+    for have, need in (
+        (cube.covariate_names, spec.covariates),
+        (cube.missing_covariate_names, spec.missing_covariates),
+    ):
+        if set(have) != set(need):
+            raise InputError(
+                f"The fit has the covariates {list(need)}, not {list(have)}. Give those, or drop --fit."
+            )
+    if cube.length_unit != engine.length_unit:
+        raise InputError(
+            f"The fit's ranges are in {engine.length_unit}, but this grid is in {cube.length_unit}. "
+            "Give the grid coordinates in the same units, or drop --fit."
+        )
+    if cube.shape[0] > 1 and engine.each("ar1") and cube.time_unit != engine.time_unit:
+        raise InputError(
+            f"The fit's time is in {engine.time_unit}, but this cube's is in {cube.time_unit}. "
+            "Give the cube a time coordinate of the same kind, or drop --fit."
+        )
+    if cube.units and engine.units and cube.units != engine.units:
+        _warn(
+            f"The fit is of values in {engine.units}, but these are in {cube.units}. Check that the scales agree."
+        )
+    if cube.shape[0] > 1 and not engine.each("ar1") and spec.model != "custom" and engine.constant is None:
+        _warn("The fit is of one image, so each step is filled on its own. Fit several steps to link them.")
+    return fit
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, StdistWarning, stacklevel=5)
+
+
+def announce(fit: Fit) -> None:
+    """Pass on what a new fit has found."""
+    for note in fit.notes:
+        logger.info(note)
+    for text in fit.warnings:
+        warnings.warn(text, StdistWarning, stacklevel=3)
+
+
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= value <= most:
+        raise InputError(f"--{name} is {value!r}. Give a whole number from {least} to {most:,}.")
+    return int(value)

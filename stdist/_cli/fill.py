@@ -1,0 +1,23 @@
+"""``stdist fill``."""
+
+from typing import Any
+
+import click
+
+import stdist
+from stdist._cli.grid_options import fill_options, grid_options
+from stdist._schedule.launch import head_start
+
+
+@click.command("fill")
+@click.option("-o", "--output", required=True, metavar="OUT.zarr|OUT.nc|OUT.tif", help="Where to write.")
+@click.option("--overwrite", is_flag=True, help="Replace an output of other input or options.")
+@fill_options
+@grid_options
+def command(inputs: tuple[str, ...], **options: Any) -> None:
+    """Fill the gaps of an image or a cube.
+
+    If a run is interrupted, the same command continues it.
+    """
+    with head_start():
+        stdist.fill(list(inputs), **options)

@@ -1,0 +1,69 @@
+"""The options that choose a grid model, and those that say what a fill writes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from stdist._cli.cluster_options import Command, cluster_options
+from stdist._cli.read_options import read_options
+
+_MODEL = [
+    click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),
+    click.option(
+        "--model",
+        type=click.Choice(["multiscale", "single"]),
+        help="multiscale (the default): levels, a plane, and static, broad and fine fields. single: one field.",
+    ),
+    click.option(
+        "--family",
+        type=click.Choice(["gaussian", "student", "poisson", "binomial"]),
+        help="The noise. Default: gaussian. student discounts and flags outliers, such as undetected cloud.",
+    ),
+    click.option(
+        "--transform", type=click.Choice(["none", "log"]), help="Model the logarithm of the values."
+    ),
+    click.option(
+        "--barrier", is_flag=True, default=None, help="Keep values from leaking across the mask's land."
+    ),
+    click.option(
+        "--missingness",
+        type=click.Choice(["ignorable", "shared", "shared-cloud"]),
+        help="Whether gaps depend on the values. Default: ignorable. For real clouds use shared-cloud.",
+    ),
+    click.option("--alpha1", type=float, help="Fix the link from the values to the log odds of a gap."),
+    click.option(
+        "--missing-intercept/--no-missing-intercept",
+        default=None,
+        help="Whether the model of the gaps has the intercept alpha0. Default: it has.",
+    ),
+    click.option(
+        "--priors",
+        type=click.Choice(["default", "paper"]),
+        help="paper: those of Zahmatkesh & Mohammadzadeh, on the noise and the alphas.",
+    ),
+    click.option("--seed", type=int, default=0, help="Fixes the draws. Default: 0."),
+]
+_FILL = [
+    click.option("--fit", metavar="FIT.json", help="Use a saved fit instead of fitting."),
+    click.option("--samples", type=int, default=0, metavar="K", help="Add K joint draws."),
+    click.option("--latent", is_flag=True, help="Add the noise-free field and its sd."),
+    click.option("--missing-probability", is_flag=True, help="Add each cell's probability of being missing."),
+    click.option("--max-sd", type=float, help="Leave gaps with a larger sd unfilled, and flag them."),
+    click.option("--tile", type=int, metavar="N", help="Edge of a task's core. Default: from the memory."),
+]
+
+
+def _add(options: list[Callable[[Any], Any]], command: Command) -> Command:
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def grid_options(command: Command) -> Command:
+    """Give a command ``inputs``, and the keywords for reading, for the model and for the cluster."""
+    return _add([*_MODEL, read_options, cluster_options], command)
+
+
+def fill_options(command: Command) -> Command:
+    return _add(_FILL, command)

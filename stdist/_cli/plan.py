@@ -1,0 +1,16 @@
+"""``stdist plan``."""
+
+from typing import Any
+
+import click
+
+import stdist
+from stdist._cli.grid_options import fill_options, grid_options
+
+
+@click.command("plan")
+@fill_options
+@grid_options
+def command(inputs: tuple[str, ...], **options: Any) -> None:
+    """Show the tiles, memory, size and time of a fill."""
+    click.echo(stdist.plan(list(inputs), **options).summary())

@@ -1,0 +1,94 @@
+"""What a fit has to say, in words."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from stdist._grid import gaps
+from stdist._grid.fitted import Engine
+from stdist._grid.spec import prefix
+from stdist._io.fits import Estimate
+
+_FADED = 0.1  # of the largest field's sigma
+_SEPARATING = 4.0  # logits for one sd of a covariate
+
+
+def findings(
+    engine: Engine, parameters: Mapping[str, Estimate], diagnostics: Mapping[str, Any], converged: bool
+) -> tuple[list[str], list[str]]:
+    """Return the notes and the warnings."""
+    notes = [*_on_method(engine, diagnostics), *_on_fields(engine, diagnostics["at_bounds"])]
+    notes += _on_gaps(engine, parameters, diagnostics["gap_relation"])
+    warnings = []
+    if not converged:
+        warnings.append(
+            f"The search for the parameters did not converge in {diagnostics['evaluations']} evaluations, so "
+            "the sds may be off. Look for undeclared missing values, or try --transform log or --model single."
+        )
+    if engine.spec.missingness == "shared" and diagnostics["gap_coherence"] > gaps.COHERENT:
+        warnings.append(
+            f"The gaps come in patches (coherence {diagnostics['gap_coherence']:.2f}), but --missingness shared "
+            "takes each cell as a separate witness, which can triple the error. Use --missingness shared-cloud."
+        )
+    return notes, warnings
+
+
+def _on_method(engine: Engine, diagnostics: Mapping[str, Any]) -> list[str]:
+    sample = (
+        "the whole cube" if diagnostics["whole"] else f"{diagnostics['blocks']} blocks sampled from the cube"
+    )
+    notes = [f"Fitted to {diagnostics['observations']:,} observations: {sample}."]
+    if len(engine.thetas) > 1:
+        return [*notes, f"Predictions are mixed over {len(engine.thetas)} values of the parameters."]
+    mixing = diagnostics["mixing"]
+    return [
+        *notes,
+        f"Predictions use the mode: mixing over the parameters would move a mean by {mixing['mean_shift']:.3f} sd "
+        f"and an sd by {mixing['sd_change']:.1%}.",
+    ]
+
+
+def _on_fields(engine: Engine, at_bounds: Sequence[str]) -> list[str]:
+    notes, spec, mode = [], engine.spec, engine.mode
+    if spec.model == "multiscale":
+        reasons = {"broad": "the grid is under 16 cells long", "static": "it needs three steps"}
+        dropped = reasons.keys() - {field.name for field in spec.fields}
+        notes += [f"The {name} field is dropped: {reasons[name]}." for name in sorted(dropped)]
+    for field in spec.fields:
+        name = prefix(field)
+        if mode[name + "sigma"] < _FADED * max(engine.each("sigma")):
+            notes.append(f"The {field.name} field has faded: the data give it little support.")
+        elif field.anisotropic:
+            stretch, shear = mode[name + "stretch"], mode[name + "shear"]
+            ratio, angle = np.exp(np.hypot(stretch, shear)), np.degrees(np.arctan2(shear, stretch)) / 2
+            notes.append(
+                f"The {field.name} field's range is {ratio:.2f} times as long at {angle:.0f} degrees from the x axis "
+                "as across that."
+            )
+    if limited := [name for name in at_bounds if name != "overview_sd"]:
+        notes.append(f"At the limit of the values allowed: {', '.join(limited)}.")
+    return notes
+
+
+def _on_gaps(engine: Engine, parameters: Mapping[str, Estimate], relation: float) -> list[str]:
+    spec = engine.spec
+    if not spec.joint:
+        side = "higher" if relation > 0 else "lower"
+        return [
+            f"The gaps look related to the values, which are {side} beside them (z = {relation:.1f}). "
+            "Compare with --missingness shared-cloud."
+        ] * (abs(relation) > gaps.RELATED)
+    notes, link = [], parameters["alpha1"]
+    if link.sd > 0:
+        verdict = "show no clear link to the values"
+        if link.lower > 0 or link.upper < 0:
+            verdict = f"tend to hide {'high' if link.estimate > 0 else 'low'} values"
+        notes.append(f"The gaps {verdict}: alpha1 lies between {link.lower:.3g} and {link.upper:.3g}.")
+    for name, slope in zip(spec.missing_covariates[::-1], engine.effect_mean[::-1], strict=False):
+        if abs(slope) > _SEPARATING:
+            notes.append(
+                f"{name!r} (nearly) separates missing cells from observed ones. Its prior keeps the "
+                "coefficient finite, and the gaps then say little about alpha1."
+            )
+    return notes

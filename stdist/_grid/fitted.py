@@ -1,0 +1,136 @@
+"""A fitted grid model, and its form on disk."""
+
+import html
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from stdist._errors import InputError
+from stdist._grid.spec import Spec, prefix
+from stdist._io.fits import FORMAT, Estimate, parameter_html, parameter_table, to_json, write_fit
+
+
+@dataclass(frozen=True)
+class Engine:
+    """What filling needs of a fit. The coefficients are those of standardised covariates."""
+
+    spec: Spec
+    thetas: list[dict[str, float]]  # the design, with the mode first
+    weights: np.ndarray
+    scaling: np.ndarray  # each covariate's mean and sd
+    effect_mean: np.ndarray
+    effect_covariance: np.ndarray
+    time_step: float
+    time_unit: str
+    length_unit: str
+    units: str | None
+    constant: float | None = None  # the one value of a variable that never varies
+
+    @property
+    def mode(self) -> dict[str, float]:
+        return self.thetas[0]
+
+    def each(self, parameter: str, *, dynamic: bool = False) -> list[float]:
+        """Return a parameter at the mode for each field, or each dynamic one, that has it."""
+        names = [prefix(f) + parameter for f in self.spec.fields if not (dynamic and f.time == "static")]
+        return [self.mode[name] for name in names if name in self.mode]
+
+    @classmethod
+    def from_json(cls, entry: Mapping[str, Any]) -> "Engine":
+        spec = Spec.from_json(entry["spec"])
+        size, covariates = len(spec.effects), len(spec.covariates + spec.missing_covariates)
+        thetas = [{name: float(value) for name, value in theta.items()} for theta in entry["thetas"]]
+        shapes = {
+            "weights": (len(thetas),),
+            "scaling": (covariates, 2),
+            "effect_mean": (size,),
+            "effect_covariance": (size, size),
+        }
+        arrays = {name: np.array(entry[name], float).reshape(shape) for name, shape in shapes.items()}
+        needed = [prefix(f) + key for f in spec.fields + spec.cloud for key in ("range", "sigma")]
+        needed += ["noise_sd"] * spec.continuous
+        if entry["constant"] is None and not all(
+            0 < theta[name] < np.inf for theta in thetas for name in needed
+        ):
+            raise ValueError("a range or an sd is not positive")
+        return cls(**{**entry, **arrays, "spec": spec, "thetas": thetas})
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """A grid model fitted by `stdist.fit`. Pass it to `stdist.fill`, with the same data or other.
+
+    Attributes
+    ----------
+    parameters
+        By name, each with its posterior mean ``estimate``, ``sd``, and 95% ``lower`` and ``upper``.
+    log_likelihood
+        log p(y | theta) at the mode; of the sampled blocks, if the cube was not fitted whole.
+    converged
+        Whether the search for the mode ended as it should.
+    notes, warnings
+        What the fit found, and what should be checked, in words.
+    diagnostics
+        The numbers behind them; docs/model.md lists them.
+    """
+
+    parameters: dict[str, Estimate]
+    log_likelihood: float
+    converged: bool
+    notes: list[str]
+    warnings: list[str]
+    diagnostics: dict[str, Any]
+    _engine: Engine
+
+    def summary(self) -> str:
+        """Return the model, its parameters and its findings as text."""
+        return "\n".join(
+            [self._heading(), "", parameter_table(self.parameters), "", *self._findings()]
+        ).strip()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as JSON, which `stdist.load_fit` reads."""
+        write_fit(path, to_document(self))
+
+    def _heading(self) -> str:
+        engine, spec = self._engine, self._engine.spec
+        heading = f"{spec.model} model, {spec.family} family, {spec.missingness} missingness"
+        heading += ", on the log scale" * (spec.transform == "log") + f"; ranges in {engine.length_unit}"
+        if engine.each("ar1"):
+            heading += f", ar1 over {engine.time_step:.4g} {engine.time_unit}"
+        return heading
+
+    def _findings(self) -> list[str]:
+        return [*self.notes, *(f"Warning: {text}" for text in self.warnings)]
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        findings = "".join(f"<li>{html.escape(text)}</li>" for text in self._findings())
+        return f"<p>{html.escape(self._heading())}</p>{parameter_html(self.parameters)}<ul>{findings}</ul>"
+
+
+def to_document(fit: Fit) -> dict[str, Any]:
+    entries = {field.name.lstrip("_"): getattr(fit, field.name) for field in fields(fit)}
+    return {"format": FORMAT, "kind": "grid", **to_json(entries)}
+
+
+def from_document(document: Mapping[str, Any], where: object) -> Fit:
+    if document.get("kind") != "grid":
+        raise InputError(f"{where} is not a fit of a grid. Give a file written by `stdist fit`.")
+    try:
+        parameters = {name: Estimate.from_json(entry) for name, entry in document["parameters"].items()}
+        log_likelihood = np.nan if document["log_likelihood"] is None else float(document["log_likelihood"])
+        converged, notes, warnings, diagnostics = (
+            document[name] for name in ("converged", "notes", "warnings", "diagnostics")
+        )
+        engine = Engine.from_json(document["engine"])
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"The fit {where} is damaged ({error!r}). Make it again with `stdist fit`."
+        ) from error
+    return Fit(parameters, log_likelihood, converged, notes, warnings, diagnostics, engine)

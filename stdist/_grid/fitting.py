@@ -1,0 +1,176 @@
+"""Estimate a grid model's hyperparameters and coefficients."""
+
+from dataclasses import astuple, replace
+
+import numpy as np
+
+from stdist._errors import InputError
+from stdist._grid import gaps, robust
+from stdist._grid.blocks import choose_blocks, choose_layout, sampled_steps
+from stdist._grid.findings import findings
+from stdist._grid.fitted import Engine, Fit
+from stdist._grid.hyper import PAPER_SD, Priors, Scales, choose_parameters
+from stdist._grid.likelihood import Likelihood
+from stdist._grid.mixing import choose_design
+from stdist._grid.problem import Setting
+from stdist._grid.source import Source
+from stdist._grid.spec import Spec
+from stdist._grid.survey import Survey, review, survey
+from stdist._grid.trend import link_of_mean
+from stdist._grid.window import Window
+from stdist._io.fits import Estimate
+from stdist._latent.design import Posterior
+from stdist._latent.priors import Theta
+from stdist._latent.search import Peak, Target, find_peak
+from stdist._runner import Runner
+
+_SMALL = 2000  # observations below which the curvature and the marginals are worth their exact cost
+_VAGUE = 30.0  # prior sds of a level or a coefficient, in sds of the data
+_GAP_EFFECT_SD = 10.0
+
+
+def fit_grid(source: Source, priors: Priors, runner: Runner) -> Fit:
+    """Fit the source's model, at a cost that is bounded however large the cube."""
+    cube, spec = source.cube, source.spec
+    layout = choose_layout(spec, cube.shape)
+    down, across = (min(64, max(1, round(n / layout.edge))) for n in cube.shape[1:])
+    found = survey(source, sampled_steps(cube.shape[0]), (down, across), runner, most_boxes=32)
+    if found.moments[0, 3] >= found.moments[0, 4]:  # Nothing, or one value: the rest may hold more.
+        found = survey(source, np.arange(cube.shape[0]), (min(down, 16), min(across, 16)), runner)
+    review(found, source)
+    step = float(np.median(np.diff(cube.times))) if cube.shape[0] > 1 else 1.0
+    size = len(spec.effects)
+    engine = Engine(
+        spec, [{}], np.ones(1), _scaling(source, found), np.zeros(size), np.zeros((size, size)),
+        step, cube.time_unit, cube.length_unit, cube.units,
+    )  # fmt: skip
+    if spec.continuous and found.moments[0, 3] == found.moments[0, 4]:
+        return _constant_fit(engine, cube.name, found.moments[0, 3])
+
+    windows = choose_blocks(found.restrict(source), found, layout)
+    details = [window for window in windows if window.stride == 1]
+    observations = int(sum(window.seen.sum() for window in details))
+    scales = _scales(source, found, details)
+    parameters, fixed = choose_parameters(spec, scales, priors, overview=len(details) < len(windows))
+    parts = [(w, _setting(engine, w, cube.times[w.steps], scales, priors == "paper")) for w in windows]
+    likelihood = Likelihood(spec, parts, [parameter.name for parameter in parameters], runner)
+    target, small = Target(likelihood, parameters, fixed), observations < _SMALL
+    peak = _climb(target, likelihood, small, cube.name)
+    posterior = Posterior(target, peak, profiles=len(windows) == 1)
+    marginals = posterior.marginals(256 if small and len(parameters) <= 5 else 0)
+    design, mixing = choose_design(posterior, likelihood)
+    mean, covariance = likelihood.effects(design.thetas[0])
+    likelihood.close()
+
+    whole = observations == found.moments[0, 0] and len(windows) == 1 and len(found.steps) == cube.shape[0]
+    if not whole and not spec.levels:
+        covariance = _widen_intercept(spec, covariance, design.thetas[0], found, scales)
+    engine = replace(
+        engine, thetas=design.thetas, weights=design.weights, effect_mean=mean, effect_covariance=covariance
+    )
+    estimates = {name: Estimate(*astuple(marginal)) for name, marginal in marginals.items()}
+    estimates |= {name: Estimate(value, 0.0, value, value) for name, value in fixed.items()}
+    estimates.pop("overview_sd", None)
+    estimates |= _coefficients(engine)
+    diagnostics = {
+        **{"whole": bool(whole), "blocks": len(windows), "observations": observations},
+        **{"evaluations": peak.evaluations, "at_bounds": list(peak.at_bounds), "mixing": mixing},
+        **{"gap_coherence": gaps.coherence(details), "gap_relation": gaps.relation(details)},
+    }
+    notes, warnings = findings(engine, estimates, diagnostics, peak.converged)
+    return Fit(estimates, peak.log_likelihood, peak.converged, notes, warnings, diagnostics, engine)
+
+
+def _constant_fit(engine: Engine, name: str, response: float) -> Fit:
+    value = float(np.exp(response) if engine.spec.transform == "log" else response)
+    note = f"Every observation of {name!r} is {value:g}, so the gaps get that value, with an sd of 0."
+    parameters = {"Intercept": Estimate(response, 0.0, response, response)}
+    return Fit(parameters, np.nan, True, [note], [], {}, replace(engine, constant=value))
+
+
+def _climb(target: Target, likelihood: Likelihood, small: bool, name: str) -> Peak:
+    start: Theta | None = None
+    try:
+        for _ in range(robust.ROUNDS + 1 if likelihood.blocks[0].spec.family == "student" else 0):
+            start = target.theta(find_peak(target, start=start, tolerance=5.0, exact_curvature=False).point)
+            likelihood.reweigh(start)
+        return find_peak(target, start=start, tolerance=1e-4 if small else 0.05, exact_curvature=small)
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            f"The model cannot be evaluated on {name!r}. Look for undeclared missing values (--nodata), "
+            "extreme values of fixed parameters, or coordinates with very uneven spacing."
+        ) from error
+
+
+def _scaling(source: Source, found: Survey) -> np.ndarray:
+    spec = source.spec
+    for name, (_, _, _, least, most) in zip(
+        spec.covariates + spec.missing_covariates, found.moments[1:], strict=True
+    ):
+        if not least < most:
+            raise InputError(f"The covariate {name!r} is constant or missing throughout the domain. Drop it.")
+    scaling = found.moments[1:, 1:3].copy()
+    if not spec.missing_intercept:  # Centring would bring an intercept back.
+        scaling[len(spec.covariates) :, 0] = 0.0
+    return scaling
+
+
+def _scales(source: Source, found: Survey, details: list[Window]) -> Scales:
+    cell = float(np.median([np.median(np.sqrt(w.geometry.height * w.geometry.width)) for w in details]))
+    extent = max(source.cube.shape[1:])
+    if not source.spec.continuous:
+        centre = link_of_mean(source.spec.family, found.sums[2].sum(), found.sums[1].sum())
+        return Scales(float(centre), 1.5, 0.5, cell, extent)
+    _, centre, spread, _, _ = found.moments[0]
+    changes = np.concatenate([np.diff(w.response, axis=axis).ravel() for w in details for axis in (1, 2)])
+    roughness = np.sqrt(np.nanmean(changes**2)) if np.isfinite(changes).any() else spread
+    return Scales(centre, spread, max(roughness, 1e-3 * spread), cell, extent)
+
+
+def _setting(engine: Engine, window: Window, times: np.ndarray, scales: Scales, paper: bool) -> Setting:
+    """Return vague priors, so that a block's likelihood is that of its contrasts."""
+    spec, vague = engine.spec, _VAGUE * scales.spread if engine.spec.continuous else 5.0
+    sds = [vague] * len(spec.value_effects) + [PAPER_SD if paper else _GAP_EFFECT_SD] * len(spec.gap_effects)
+    mean = np.array([scales.centre * (name == "Intercept") for name in spec.effects])
+    edge = max(window.seen.shape[1:])
+    return Setting(
+        times=times / engine.time_step,
+        outage=np.zeros(len(times), bool),  # Blocks are taken from steps with observations.
+        scaling=engine.scaling,
+        effect_mean=mean,
+        effect_root=np.diag(sds),
+        offset=scales.centre * spec.levels,
+        level_sd=np.full(len(times), vague),
+        padding={field.name: max(60, 2 * edge) * field.stride**0.5 for field in spec.fields + spec.cloud},
+        growth=3,
+        plane_sd=vague / 10 * (spec.levels and spec.continuous),
+    )
+
+
+def _widen_intercept(
+    spec: Spec, covariance: np.ndarray, mode: Theta, found: Survey, scales: Scales
+) -> np.ndarray:
+    """Blocks nearer than the range are not independent, so keep the intercept as unsure as the field's mean."""
+    area = found.counts.sum(axis=(1, 2)).max() * scales.cell**2
+    steps = 1 + (len(found.steps) - 1) * (1 - mode.get("ar1", 0.0)) / (1 + mode.get("ar1", 0.0))
+    floor = mode["sigma"] ** 2 / (steps * (1 + area / (np.pi / 2 * mode["range"] ** 2)))
+    along = np.array(
+        [{"Intercept": 1.0, "alpha0": mode.get("alpha1", 0.0)}.get(name, 0.0) for name in spec.effects]
+    )
+    return covariance + max(0.0, floor - covariance[0, 0]) * np.outer(along, along)
+
+
+def _coefficients(engine: Engine) -> dict[str, Estimate]:
+    """Return the coefficients of the covariates in their own units."""
+    spec = engine.spec
+    names = spec.effects
+    change = np.eye(len(names))
+    slopes = [i for i, name in enumerate(names) if name not in ("Intercept", "alpha0")]
+    for i, (mean, sd) in zip(slopes, engine.scaling, strict=True):
+        change[i, i] = 1 / sd
+        intercept = "Intercept" if i < len(spec.value_effects) else "alpha0"
+        if intercept in names:
+            change[names.index(intercept), i] = -mean / sd
+    means, sds = change @ engine.effect_mean, np.sqrt(np.diag(change @ engine.effect_covariance @ change.T))
+    rows = zip(names, means.tolist(), sds.tolist(), strict=True)
+    return {name: Estimate(mean, sd, mean - 1.96 * sd, mean + 1.96 * sd) for name, mean, sd in rows}

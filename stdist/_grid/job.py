@@ -1,0 +1,88 @@
+"""What all tiles of a run share, and how one of them becomes a model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stdist._grid.axis import Span
+from stdist._grid.fitted import Engine
+from stdist._grid.problem import Problem, Setting
+from stdist._grid.source import Box, Source
+from stdist._grid.spec import Spec, prefix
+from stdist._grid.tiling import DRAW_BATCH, cell_sizes, halo_offsets, reach_of
+from stdist._grid.trend import Trend
+from stdist._grid.window import Window
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user wants written."""
+
+    samples: int = 0
+    latent: bool = False
+    missing_probability: bool = False
+    max_sd: float | None = None
+    seed: int = 0
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        extra = ("sample",) * bool(self.samples) + ("latent", "latent_sd") * self.latent
+        return ("mean", "sd", "status", *extra, *("missing_probability",) * self.missing_probability)
+
+
+def probe_count(engine: Engine) -> int:
+    """Return how many draws estimate the variance: the more persistent a field, the more of it they carry."""
+    spec = engine.spec
+    persistence = [engine.mode.get(prefix(f) + "ar1", 0.0) for f in spec.fields if f.stride == 1]
+    return DRAW_BATCH * (1 + int(np.searchsorted([0.5, 0.85], max(persistence, default=0.0))))
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Source
+    engine: Engine
+    request: Request
+    trend: Trend
+    counts: np.ndarray  # observations at each step
+    pattern: Any = None  # for a long series: the static fields' mean, then their draws, (1 + draws, y, x)
+
+    def spans(self, box: Box) -> tuple[Span, Span]:
+        cube = self.source.cube
+        down, across = (reach_of(self.engine, size) for size in cell_sizes(cube, box))
+        return Span(box.top, box.bottom, cube.shape[1], down), Span(
+            box.left, box.right, cube.shape[2], across, cube.periodic
+        )
+
+    def steps_around(self, start: int, stop: int) -> np.ndarray:
+        """Return a window's steps with its halo, which skips steps that have no observation."""
+        observed, offsets = np.flatnonzero(self.counts), halo_offsets(self.engine)
+        before, after = observed[observed < start][::-1], observed[observed >= stop]
+        halos = [side[offsets[offsets <= len(side)] - 1] for side in (before, after)]
+        return np.concatenate([halos[0][::-1], np.arange(start, stop), halos[1]])
+
+    def problem(self, spec: Spec, window: Window, offset: np.ndarray | float = 0.0) -> Problem:
+        engine, geometry, steps = self.engine, window.geometry, window.steps
+        cell = float(np.median(np.minimum(geometry.height, geometry.width)))
+        values, vectors = np.linalg.eigh(engine.effect_covariance)
+        setting = Setting(
+            times=self.source.cube.times[steps] / engine.time_step,
+            outage=self.counts[steps] == 0,
+            scaling=engine.scaling,
+            effect_mean=engine.effect_mean,
+            effect_root=(vectors * np.sqrt(np.maximum(values, 1e-300))) @ vectors.T,
+            offset=offset + self.trend.at(steps, geometry.rows, geometry.columns),
+            level_sd=self.trend.level_sd[steps],
+            padding={f.name: 1.5 * engine.mode[prefix(f) + "range"] / cell for f in spec.fields + spec.cloud},
+            pooling_variance=self._pooling_variance(window, cell),
+        )
+        return Problem(spec, window, setting, predict=True)
+
+    def _pooling_variance(self, window: Window, cell: float) -> np.ndarray:
+        """Return how far the mean of a cell's observed part may lie from that of the whole cell."""
+        pooled = window.pooled
+        within = np.zeros(pooled.shape)
+        for sigma, length in zip(self.engine.each("sigma"), self.engine.each("range"), strict=True):
+            ratio = (pooled - 1) * (cell / length) ** 2
+            within += sigma**2 * ratio / (0.4 + ratio)
+        return np.asarray(within * (1 - window.seen / pooled) ** 2)

@@ -1,0 +1,171 @@
+"""A cube as one model sees it: its domain, its response and its covariates."""
+
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdist._errors import InputError
+from stdist._grid.spec import Spec
+from stdist._io.cube import Cube
+
+
+@dataclass(frozen=True)
+class Box:
+    """A rectangle of grid cells."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.bottom - self.top, self.right - self.left
+
+    def overlap(self, other: "Box") -> "Box | None":
+        top, bottom = max(self.top, other.top), min(self.bottom, other.bottom)
+        left, right = max(self.left, other.left), min(self.right, other.right)
+        return Box(top, bottom, left, right) if top < bottom and left < right else None
+
+    def within(self, outer: "Box") -> tuple[slice, slice]:
+        """Return this box's place in an array that covers ``outer``."""
+        return slice(self.top - outer.top, self.bottom - outer.top), slice(
+            self.left - outer.left, self.right - outer.left
+        )
+
+    def around(self, hole: "Box") -> Iterator["Box"]:
+        """Yield the rectangles that remain without ``hole``, which lies within."""
+        for box in (
+            Box(self.top, hole.top, self.left, self.right),
+            Box(hole.bottom, self.bottom, self.left, self.right),
+            Box(hole.top, hole.bottom, self.left, hole.left),
+            Box(hole.top, hole.bottom, hole.right, self.right),
+        ):
+            if min(box.shape) > 0:
+                yield box
+
+    def __str__(self) -> str:
+        return f"rows {self.top}-{self.bottom - 1}, columns {self.left}-{self.right - 1}"
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """A set of grid cells, compressed so that it can travel with every task."""
+
+    pieces: tuple[tuple[Box, bytes], ...]
+
+    @staticmethod
+    def pack(cells: np.ndarray) -> bytes:
+        return zlib.compress(np.packbits(cells).tobytes())
+
+    def crop(self, box: Box) -> np.ndarray:
+        cells = np.zeros(box.shape, bool)
+        for piece, packed in self.pieces:
+            if common := piece.overlap(box):
+                bits = np.frombuffer(zlib.decompress(packed), np.uint8)
+                whole = np.unpackbits(bits, count=int(np.prod(piece.shape))).reshape(piece.shape)
+                cells[common.within(box)] = whole[common.within(piece)]
+        return cells
+
+
+@dataclass(frozen=True)
+class Damage:
+    """Cells of one step that cannot be read."""
+
+    step: int
+    box: Box
+    reason: str
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Cells of some steps, (steps, rows, columns). ``response`` is NaN outside the domain too."""
+
+    values: np.ndarray
+    response: np.ndarray
+    domain: np.ndarray
+    size: np.ndarray | None  # exposure or trials; 1 where a gap has none
+    known_variance: np.ndarray | None  # of the response
+    covariates: list[np.ndarray]  # those of the values, then those of the gaps; one step if static
+
+
+@dataclass(frozen=True)
+class Source:
+    """Reads a cube for a model. Damaged cells read as gaps, and ``footprint`` limits the domain."""
+
+    cube: Cube
+    spec: Spec
+    footprint: Footprint | None = None
+    damage: tuple[Damage, ...] = ()
+
+    @property
+    def covariate_layers(self) -> list[str]:
+        layers = [f"covariate:{name}" for name in self.spec.covariates]
+        return layers + [f"missing_covariate:{name}" for name in self.spec.missing_covariates]
+
+    def _read(self, layer: str, steps: np.ndarray, box: Box) -> np.ndarray:
+        near = [part for part in self.damage if part.box.overlap(box)]
+        holes = [part for part in near if part.step in steps]
+        if not holes:
+            return self.cube.read(layer, steps, *box.slices)
+        if len(steps) > 1 and not self.cube.is_static(layer):
+            return np.concatenate([self._read(layer, step[None], box) for step in steps])
+        out, hole = np.full((1, *box.shape), np.nan), holes[0].box.overlap(box)
+        assert hole is not None
+        for rest in box.around(hole):
+            out[:, *rest.within(box)] = self._read(layer, steps, rest)
+        return out
+
+    def domain(self, steps: np.ndarray, box: Box) -> np.ndarray:
+        inside = np.ones((1, 1, 1), bool) if self.footprint is None else self.footprint.crop(box)
+        if self.cube.has("mask"):
+            inside = inside & (self._read("mask", steps, box) > 0)
+        return np.broadcast_to(inside, (len(steps), *box.shape))
+
+    def read(self, steps: np.ndarray, box: Box) -> Sheet:
+        values, domain = self._read("values", steps, box), self.domain(steps, box)
+        response = np.where(domain & np.isfinite(values), values, np.nan)
+        size = variance = None
+        if not self.spec.continuous:
+            layer = "exposure" if self.spec.family == "poisson" else "trials"
+            size = self._read(layer, steps, box) if self.cube.has(layer) else np.ones((1, 1, 1))
+            size = np.broadcast_to(np.where(np.isnan(size) & np.isnan(response), 1.0, size), response.shape)
+        if self.cube.has("noise_sd"):
+            variance = np.broadcast_to(np.nan_to_num(self._read("noise_sd", steps, box)) ** 2, response.shape)
+        if self.spec.transform == "log":
+            with np.errstate(invalid="ignore", divide="ignore"):
+                variance = None if variance is None else np.nan_to_num(variance / response**2)
+                response = np.log(response)
+        covariates = [self._read(layer, steps, box) for layer in self.covariate_layers]
+        return Sheet(values, response, domain, size, variance, covariates)
+
+    def check(self, sheet: Sheet) -> None:
+        """Refuse observed values that the model cannot have produced."""
+        seen = sheet.domain & np.isfinite(sheet.values)
+        values, name, family = sheet.values[seen], self.cube.name, self.spec.family
+        if self.spec.transform == "log" and (values <= 0).any():
+            raise InputError(
+                f"{name!r} holds {values.min():g}, which has no logarithm. "
+                "Mark such values with --nodata, or drop --transform log."
+            )
+        if sheet.size is None:
+            return
+        size, option = sheet.size[seen], "--exposure" if family == "poisson" else "--trials"
+        for value in values[(values < 0) | (values != np.rint(values))][:1]:
+            raise InputError(
+                f"{name!r} holds {value:g}, but --family {family} needs whole counts from 0 up. "
+                "Mark such values with --nodata, or use --family gaussian."
+            )
+        for value in sheet.size[sheet.domain & ~((sheet.size >= 0) & np.isfinite(sheet.size))][:1]:
+            raise InputError(f"{option} holds {value:g} in the domain. It must be a number from 0 up.")
+        too_many = values > size if family == "binomial" else (values > 0) & (size == 0)
+        for value, limit in zip(values[too_many][:1], size[too_many], strict=False):
+            raise InputError(
+                f"{name!r} holds a count of {value:g} where {option} is {limit:g}. Correct {option}."
+            )

@@ -1,0 +1,153 @@
+"""Which model is fitted to a grid: its fields, family and missingness."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import isfinite
+from numbers import Real
+from typing import Any
+
+from stdist._errors import InputError
+
+MODELS = ("multiscale", "single")
+FAMILIES = ("gaussian", "student", "poisson", "binomial")
+MISSINGNESS = ("ignorable", "shared", "shared-cloud")
+TRANSFORMS = ("none", "log")
+_RESERVED = ("cloud", "level", "fixed", "overview")
+
+
+@dataclass(frozen=True)
+class Field:
+    """One Matérn field of a grid model.
+
+    Parameters
+    ----------
+    name
+        Prefixes the field's parameters, as in ``broad_range``. Those of ``"fine"`` have no prefix.
+    stride
+        Cells between the nodes of its lattice. A field of long range is cheaper on a coarse one.
+    anisotropic
+        Whether its range depends on direction.
+    time
+        ``"ar1"``, ``"static"`` (the same at every step) or ``"independent"``.
+
+    Examples
+    --------
+    >>> model = [Field("fine", anisotropic=True), Field("relief", time="static")]
+    """
+
+    name: str
+    stride: int = 1
+    anisotropic: bool = False
+    time: str = "ar1"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not re.fullmatch("[a-z][a-z0-9]*", self.name):
+            raise InputError(f"A field's name is lower-case letters and digits, not {self.name!r}.")
+        if type(self.stride) is not int or not 1 <= self.stride <= 64:
+            raise InputError(f"A field's stride is a whole number from 1 to 64, not {self.stride!r}.")
+        _check_choice("A field's time", self.time, ("ar1", "static", "independent"))
+
+
+def prefix(field: Field) -> str:
+    return "" if field.name == "fine" else f"{field.name}_"
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A grid model. With ``levels`` it has a level for each step and a plane, else one intercept."""
+
+    model: str
+    fields: tuple[Field, ...]
+    levels: bool
+    family: str = "gaussian"
+    transform: str = "none"
+    missingness: str = "ignorable"
+    alpha1: float | None = None
+    missing_intercept: bool = True
+    barrier: bool = False
+    covariates: tuple[str, ...] = ()
+    missing_covariates: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        _check_choice("--family", self.family, FAMILIES)
+        _check_choice("--transform", self.transform, TRANSFORMS)
+        _check_choice("--missingness", self.missingness, MISSINGNESS)
+        if self.transform != "none" and not self.continuous:
+            raise InputError(f"--transform {self.transform} does not apply to {self.family} counts. Drop it.")
+        if self.alpha1 is not None and not (isinstance(self.alpha1, Real) and isfinite(self.alpha1)):
+            raise InputError(f"--alpha1 must be a finite number, not {self.alpha1!r}.")
+        if not self.joint and (
+            self.alpha1 is not None or self.missing_covariates or not self.missing_intercept
+        ):
+            raise InputError(
+                "--alpha1, --missing-covariate and --no-missing-intercept belong to a model of the gaps. "
+                "Add --missingness shared-cloud, or drop them."
+            )
+        if all(field.time == "static" for field in self.fields):
+            raise InputError("A model needs a field that is not static. Add one, such as Field('fine').")
+
+    @property
+    def continuous(self) -> bool:
+        return self.family in ("gaussian", "student")
+
+    @property
+    def joint(self) -> bool:
+        """Whether the gaps are modelled with the values."""
+        return self.missingness != "ignorable"
+
+    @property
+    def static(self) -> tuple[Field, ...]:
+        return tuple(field for field in self.fields if field.time == "static")
+
+    @property
+    def cloud(self) -> tuple[Field, ...]:
+        """The field that acts on the gaps alone, if there is one."""
+        return (Field("cloud", stride=3, time="independent"),) if self.missingness == "shared-cloud" else ()
+
+    @property
+    def effects(self) -> tuple[str, ...]:
+        """The coefficients, in the order of their vector: those of the values, then those of the gaps."""
+        return self.value_effects + self.gap_effects
+
+    @property
+    def value_effects(self) -> tuple[str, ...]:
+        return ("Intercept",) * (not self.levels) + self.covariates
+
+    @property
+    def gap_effects(self) -> tuple[str, ...]:
+        intercept = ("alpha0",) * (self.joint and self.missing_intercept)
+        return intercept + tuple(f"missing_{name}" for name in self.missing_covariates)
+
+    @classmethod
+    def from_json(cls, entry: Mapping[str, Any]) -> "Spec":
+        lists = {name: tuple(entry[name]) for name in ("covariates", "missing_covariates")}
+        return cls(**{**entry, **lists, "fields": tuple(Field(**field) for field in entry["fields"])})
+
+
+def choose_spec(model: str | Sequence[Field], shape: tuple[int, int, int], **options: Any) -> Spec:
+    """Return the named or composed model, less what a cube of this shape cannot inform."""
+    steps, longest = shape[0], max(shape[1:])
+    if isinstance(model, str):
+        _check_choice("--model", model, MODELS)
+        fields = [Field("fine", anisotropic=model == "multiscale")]
+        if model == "multiscale" and longest >= 16:
+            # Interpolating a coarser lattice would carry values across a narrow barrier.
+            fields.append(Field("broad", stride=2 if options.get("barrier") else 8 if longest >= 64 else 4))
+        if model == "multiscale" and steps >= 3:
+            fields.append(Field("static", time="static"))
+    else:
+        fields = list(model) if isinstance(model, list | tuple) else []
+        if not fields or not all(isinstance(field, Field) for field in fields):
+            raise InputError(f"model is 'multiscale', 'single' or a list of stdist.Field, not {model!r}.")
+        names = [field.name for field in fields] + list(_RESERVED)
+        for name in (name for name in names if names.count(name) > 1):
+            raise InputError(f"The field name {name!r} is taken. Give each field a name of its own.")
+    if steps == 1:
+        fields = [replace(field, time="independent") if field.time == "ar1" else field for field in fields]
+    return Spec(model if isinstance(model, str) else "custom", tuple(fields), model != "single", **options)
+
+
+def _check_choice(what: str, value: object, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{what} is one of {', '.join(choices)}; not {value!r}.")

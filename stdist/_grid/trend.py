@@ -1,0 +1,113 @@
+"""Each step's level and the plane, found once for the whole cube so that all tiles share them.
+
+They come from the survey's coarse blocks. A tile takes a level as its prior mean, with an sd
+that says how well the step's observations pin it down, and refines it with its own data.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdist._grid.fitted import Engine
+from stdist._grid.survey import Survey
+from stdist._latent.direct import DirectSolver
+from stdist._latent.families import Gaussian
+from stdist._latent.laplace import differentiate, find_mode
+from stdist._latent.model import Component, Model, Observations, State, Term
+from stdist._latent.priors import Parameter, SdPrior, Theta, UniformPrior
+from stdist._latent.search import Evaluation, Target, find_peak
+from stdist._latent.space import Effects
+from stdist._latent.time import Autoregressive
+
+
+@dataclass(frozen=True)
+class Trend:
+    level: np.ndarray
+    level_sd: np.ndarray
+    slopes: np.ndarray  # a row and a column
+
+    def at(self, steps: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            self.level[steps, None, None] + self.slopes[0] * rows[:, None] + self.slopes[1] * columns
+        )
+
+
+def link_of_mean(family: str, total: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Return the linear predictor of pooled counts, kept finite by half a count."""
+    if family == "poisson":
+        return np.asarray(np.log((total + 0.5) / np.where(size > 0, size, 1.0)))
+    return np.asarray(np.log((total + 0.5) / (size - total + 0.5)))
+
+
+def find_trend(engine: Engine, found: Survey, times: np.ndarray, cell: float, periodic: bool) -> Trend:
+    """``times`` are in usual steps, and ``cell`` is a typical cell's edge."""
+    spec, counts = engine.spec, found.counts.sum(axis=(1, 2))
+    if not spec.levels:
+        return Trend(np.zeros(len(times)), np.zeros(len(times)), np.zeros(2))
+    sigmas, ranges = (np.array(engine.each(name, dynamic=True)) for name in ("sigma", "range"))
+    patches = 1 + counts[:, None] * cell**2 / (np.pi / 2 * ranges**2)
+    variance = (sigmas**2 / patches).sum(axis=1) + engine.mode.get("noise_sd", 0.0) ** 2 / np.maximum(
+        counts, 1
+    )
+    if spec.continuous:
+        level, slopes = _two_way(engine, found, periodic)
+    else:
+        # The link of a mean is not the mean of the link: leave room for the difference.
+        total = float(np.sum(np.square(engine.each("sigma"))))
+        level = link_of_mean(spec.family, found.sums[2].sum(axis=(1, 2)), found.sums[1].sum(axis=(1, 2)))
+        slopes, variance = np.zeros(2), variance + (1 + min(total, 8.0) / 2) ** 2
+    if (empty := counts == 0).any():
+        guess, doubt = _bridge(np.where(empty, np.nan, level), times, float(np.linalg.norm(sigmas)))
+        level, variance = (
+            np.where(empty, guess, level),
+            np.where(empty, doubt + variance[~empty].mean(), variance),
+        )
+    return Trend(level, np.sqrt(variance), slopes)
+
+
+def _two_way(engine: Engine, found: Survey, periodic: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Split the blocks' means into a part for the step and one for the place; fit a plane to the latter."""
+    counts = np.maximum(found.counts, 1)
+    means = found.sums[2] / counts
+    for j in range(len(engine.spec.covariates)):
+        centre, sd = engine.scaling[j]
+        means -= engine.effect_mean[j] * np.nan_to_num(found.sums[3 + j] / counts - centre) / sd
+    weights = found.counts / found.counts.max()
+    by_step, by_place = np.maximum(weights.sum(axis=(1, 2)), 1e-300), weights.sum(axis=0)
+    centres = [(edges[:-1] + edges[1:] - 1) / 2 for edges in (found.row_edges, found.column_edges)]
+    design = np.stack(np.meshgrid(*centres, indexing="ij"), axis=-1) * [1, not periodic]
+    middle = np.average(design.reshape(-1, 2), axis=0, weights=by_place.ravel())
+    design, root = design - middle, np.sqrt(by_place).reshape(-1, 1)
+    fit_plane = np.linalg.pinv(design.reshape(-1, 2) * root, rcond=1e-6) * root.T
+    place = np.zeros_like(by_place)
+    for _ in range(30):
+        level = (weights * (means - place)).sum(axis=(1, 2)) / by_step
+        place = (weights * (means - level[:, None, None])).sum(axis=0) / np.maximum(by_place, 1e-300)
+    slopes = fit_plane @ place.ravel()
+    return level - slopes @ middle, slopes
+
+
+def _bridge(level: np.ndarray, times: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and variance of the levels at every step, as an AR(1) plus noise through those known."""
+    known = np.isfinite(level)
+    centre, spread = level[known].mean(), max(level[known].std(), sigma / known.sum())
+    series = Effects(np.ones(1), parameter="sigma", coordinates=np.zeros((1, 2)))
+    rows = Observations(
+        Gaussian(level), [Term("level", np.zeros(1, int), np.ones(1))], np.arange(len(level)), centre
+    )
+    model = Model([Component("level", series, Autoregressive(times))], [rows])
+    solver = DirectSolver(model, step_length=1.0)
+    parameters = [
+        Parameter(name, "log", SdPrior(3 * spread), spread, 1e-3 * spread) for name in ("sigma", "noise_sd")
+    ]
+    parameters.append(Parameter("ar1", "logit", UniformPrior(), 0.5, 1e-3, 0.9999))
+
+    def objective(thetas: Sequence[Theta], derivatives: bool) -> list[Evaluation]:
+        return [differentiate(find_mode(State(model, theta), solver), list(theta)) for theta in thetas]
+
+    target = Target(objective, parameters)
+    theta = target.theta(find_peak(target, exact_curvature=False).point)
+    mode = find_mode(State(model, theta), solver)
+    variance = mode.system.variance(0) + theta["noise_sd"] ** 2
+    return mode.state.predictors(mode.x)[0], variance * (1 + 2 / known.sum())  # few levels fit poorly
