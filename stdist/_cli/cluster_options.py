@@ -1,9 +1,13 @@
 """The options that say where a command's tasks run."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
+from functools import wraps
 from typing import Any, TypeVar
 
 import click
+
+from stdist._schedule.launch import head_start
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -34,6 +38,14 @@ _OPTIONS = [
 
 def cluster_options(command: Command) -> Command:
     """Give a command the keywords ``workers``, ``memory``, ``scheduler`` and ``cluster``."""
+
+    @wraps(command)
+    def run(*arguments: Any, **options: Any) -> Any:
+        embedded = options["scheduler"] is None and options["cluster"] is None
+        with head_start() if embedded else nullcontext():
+            return command(*arguments, **options)
+
+    decorated: Any = run
     for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+        decorated = option(decorated)
+    return decorated

@@ -9,8 +9,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import closing
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import count, islice
+from itertools import islice
 from typing import Any, Protocol
 
 import cloudpickle
@@ -18,6 +19,7 @@ import dask
 
 from stdist._errors import IncompleteError
 from stdist._runner import Item, Result
+from stdist._schedule.parcels import ArraysMissing, Packer
 from stdist._schedule.progress import Console, Progress
 from stdist._schedule.tasks import deserves_retry, run_batch, run_item
 
@@ -51,15 +53,22 @@ class Cluster(Protocol):
         """Stop whatever was started for this run."""
 
 
+@dataclass(frozen=True)
+class _Launch:
+    tag: Any
+    function: Callable[..., Any]
+    payload: Any
+    worker: str | None
+    future: Any
+
+
 class _Flight:
     """The tasks of one call that are on the cluster, each under a tag."""
 
     def __init__(self, client: Any, cluster: Cluster, task: Callable[[Any], Any]) -> None:
         self._client = client
         self._cluster = cluster
-        self._token = uuid.uuid4().hex
-        self._numbers = count()
-        self._airborne: dict[Any, tuple[Any, Any]] = {}
+        self._airborne: dict[Any, _Launch] = {}
         self._landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._task: Any = cloudpickle.dumps(task)
 
@@ -74,9 +83,9 @@ class _Flight:
     def launch(self, tag: Any, function: Callable[..., Any], payload: Any, worker: str | None = None) -> None:
         """Start ``function(payload, task)``, on ``worker`` if it is still there."""
         placement = {"workers": [worker], "allow_other_workers": True} if worker else {}
-        future = self._submit(function, cloudpickle.dumps(payload), self._task, **placement)
+        future = self._submit(function, payload, self._task, **placement)
         outcome = asyncio.run_coroutine_threadsafe(_outcome(future), self._client.loop.asyncio_loop)
-        self._airborne[outcome] = tag, future
+        self._airborne[outcome] = _Launch(tag, function, payload, worker, future)
         outcome.add_done_callback(self._landed.put)
 
     def land(self, waiting: int) -> tuple[Any, Any, Exception | None]:
@@ -87,26 +96,50 @@ class _Flight:
                 outcome = self._landed.get(timeout=0.5)
             except queue.Empty:
                 _require_contact(self._client)
+                self._relaunch_stranded()
                 continue
-            tag, future = self._airborne.pop(outcome)
-            future.release()
-            result, error = outcome.result()
-            if isinstance(error, CancelledError):
-                raise IncompleteError(_CONTACT_LOST) from error
-            return tag, result, error
+            if outcome in self._airborne:
+                result, error = outcome.result()
+                if isinstance(error, CancelledError):
+                    raise IncompleteError(_CONTACT_LOST) from error
+                return self._withdraw(outcome).tag, result, error
 
     def close(self) -> None:
         """Withdraw the tasks that have not finished."""
-        for outcome, (_, future) in self._airborne.items():
-            outcome.cancel()
-            future.release()
+        for outcome in list(self._airborne):
+            self._withdraw(outcome)
         self._cluster.attend(0)
+
+    def _withdraw(self, outcome: Any) -> _Launch:
+        launch = self._airborne.pop(outcome)
+        outcome.cancel()
+        launch.future.release()
+        return launch
+
+    def _relaunch_stranded(self) -> None:
+        """Dask never starts a task whose chosen worker left at a moment when there was no other."""
+        placed = {outcome: launch for outcome, launch in self._airborne.items() if launch.worker}
+        if not placed:
+            return
+        held = _ask(self._client.processing)
+        running = set().union(*held.values())
+        for outcome, launch in placed.items():
+            if launch.worker not in held and launch.future.key not in running and not launch.future.done():
+                self._withdraw(outcome)
+                self.launch(launch.tag, launch.function, launch.payload)
 
     def _submit(self, function: Callable[..., Any], *arguments: Any, **placement: Any) -> Any:
         _require_contact(self._client)
-        key = f"stdist_{function.__name__}-{self._token}{next(self._numbers):x}"
+        key = f"stdist_{function.__name__}-{uuid.uuid4().hex}"
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
             return self._client.submit(function, *arguments, key=key, **placement)
+
+
+def _ask(question: Callable[[], Any]) -> Any:
+    try:
+        return question()
+    except OSError as error:
+        raise IncompleteError(_CONTACT_LOST) from error
 
 
 def _require_contact(client: Any) -> None:
@@ -139,6 +172,7 @@ class DaskRunner:
         self._cluster = cluster
         self._console = console
         self._census: tuple[float, list[str]] = (-math.inf, [])
+        self._packer = Packer()
 
     @property
     def workers(self) -> int:
@@ -155,10 +189,7 @@ class DaskRunner:
     def _threads(self) -> list[str]:
         """The address of each worker thread that was connected a moment ago, in a stable order."""
         if time.monotonic() - self._census[0] > _SECONDS_BETWEEN_CENSUSES:
-            try:
-                workers = sorted(self._client.nthreads().items())
-            except OSError as error:
-                raise IncompleteError(_CONTACT_LOST) from error
+            workers = sorted(_ask(self._client.nthreads).items())
             self._census = time.monotonic(), [address for address, size in workers for _ in range(size)]
         return self._census[1]
 
@@ -171,15 +202,21 @@ class DaskRunner:
         with closing(_Flight(self._client, self._cluster, task)) as flight:
             threads = self._threads()
             hands = min(len(dealt), self.workers)
+
+            def deal(hand: int, *, complete: bool) -> None:
+                parcel = self._packer.pack(hand, dealt[hand::hands], complete=complete)
+                flight.launch(hand, run_batch, parcel, threads[hand] if hand < len(threads) else None)
+
             for hand in range(hands):
-                flight.launch(
-                    hand, run_batch, dealt[hand::hands], threads[hand] if hand < len(threads) else None
-                )
+                deal(hand, complete=False)
             while flight:
                 hand, batch, error = flight.land(hands)
-                if error is not None:
+                if isinstance(error, ArraysMissing):
+                    deal(hand, complete=True)
+                elif error is not None:
                     raise error
-                results[hand::hands] = batch
+                else:
+                    results[hand::hands] = batch
         return results
 
     def stream(
@@ -199,22 +236,25 @@ class DaskRunner:
         # Dask blames a death on every task that the worker held, so each suspect is tried again alone.
         suspects: deque[Item] = deque()
         with closing(_Flight(self._client, self._cluster, task)) as flight:
+
+            def launch(item: Item, attempt: int = 1, *, alone: bool = False) -> None:
+                flight.launch((item, attempt, alone), run_item, cloudpickle.dumps(item))
+
             flight.share_task()
-            flight.launch((first[0], 1, False), run_item, first[0])
+            launch(first[0])
             while True:
                 room = _TASKS_A_THREAD * max(1, len(self._threads())) - len(flight)
                 for item in islice(items, max(0, room)):
-                    flight.launch((item, 1, False), run_item, item)
+                    launch(item)
                 if not flight:
                     if not suspects:
                         return
-                    item = suspects.popleft()
-                    flight.launch((item, 1, True), run_item, item)
+                    launch(suspects.popleft(), alone=True)
                 (item, attempt, alone), result, error = flight.land(left)
                 if isinstance(error, _WorkerDied) and not alone:
                     suspects.append(item)
                 elif error and not isinstance(error, _WorkerDied) and deserves_retry(error, attempt):
-                    flight.launch((item, attempt + 1, alone), run_item, item)
+                    launch(item, attempt + 1, alone=alone)
                 else:
                     left -= 1
                     yield item, result if error is None else error

@@ -38,6 +38,14 @@ class EmbeddedCluster:
         while len(own.scheduler.running) < self.workers:
             self.attend(1)
             time.sleep(0.005)
+        # Dask gathers messages for up to 10 ms, which pays only with many workers.
+        scheduler = own.scheduler
+        for stream in (
+            own.client.scheduler_comm,
+            *scheduler.client_comms.values(),
+            *scheduler.stream_comms.values(),
+        ):
+            stream.interval = 0
         return own.client
 
     def attend(self, waiting: int) -> None:

@@ -27,6 +27,7 @@ from typing import Any, NoReturn
 
 import psutil
 
+from stdist._schedule.tasks import one_thread
 from stdist._schedule.worker import COULD_NOT_START, Orders, run_worker
 
 _THREAD_VARIABLES = (
@@ -44,9 +45,10 @@ _PROCESSES: Any = multiprocessing.get_context("fork" if sys.platform == "linux" 
 def _import_libraries() -> None:
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     gc.disable()
-    for name in ("distributed", "scipy.linalg", "xarray", "zarr", "stdist._schedule.tasks"):
+    for name in ("distributed", "xarray", "zarr"):
         import_module(name)
-    import_module("numba.core.registry").cpu_target.target_context.refresh()
+    with one_thread():  # Finding the thread pools takes a moment, so do it before forking.
+        import_module("numba.core.registry").cpu_target.target_context.refresh()
     gc.freeze()
     gc.enable()
 

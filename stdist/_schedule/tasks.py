@@ -16,6 +16,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from stdist._errors import InputError
+from stdist._schedule.parcels import Parcel, forget_arrays
 
 ATTEMPTS = 3
 
@@ -61,12 +62,13 @@ def _unpack_stage_task(task: bytes) -> Callable[[Any], Any]:
 
 def run_item(item: bytes, task: bytes) -> Any:
     """Run one item of a stream; a worker unpacks the task once for all its items."""
+    forget_arrays()
     with one_thread():
         return _unpack_stage_task(task)(pickle.loads(item))
 
 
-def run_batch(items: bytes, task: bytes) -> list[Any]:
+def run_batch(items: Parcel, task: bytes) -> list[Any]:
     """Run one worker's share of a short list."""
     function = pickle.loads(task)
     with one_thread():
-        return [function(item) for item in pickle.loads(items)]
+        return [function(item) for item in items.open()]
