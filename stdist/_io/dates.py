@@ -90,9 +90,14 @@ def is_dated(variable: xr.Variable) -> bool:
     return variable.dtype.kind == "M" or " since " in str(variable.attrs.get("units", "")).lower()
 
 
+def in_utc(variable: xr.Variable) -> np.ndarray:
+    """Return the times of a coordinate with a time zone as plain UTC."""
+    return pd.to_datetime(variable.values.ravel(), utc=True).tz_localize(None).values.reshape(variable.shape)
+
+
 def read_times(variable: xr.Variable) -> Times:
     """Interpret a time coordinate."""
-    values = np.atleast_1d(variable.values)
+    values = np.atleast_1d(in_utc(variable) if getattr(variable.dtype, "tz", None) else variable.values)
     if values.dtype.kind == "O" and isinstance(values[0], cftime.datetime):
         calendar = values[0].calendar
         return Times(np.asarray(cftime.date2num(values, _EPOCH, calendar), float), calendar)

@@ -96,8 +96,11 @@ class Destination:
 
     def _put(self, address: str, write: Callable[[Path], None]) -> None:
         """Write a file out of sight, then move it to ``address`` in one step."""
-        within = None if is_remote(address) else self.workspace.address
-        with tempfile.TemporaryDirectory(dir=within) as folder:
-            path = Path(folder, "export")
-            write(path)
-            locate(address).receive(path)
+        with tempfile.TemporaryDirectory(prefix="stdist-") as elsewhere:
+            path = Path(elsewhere if is_remote(address) else self.workspace.address, "export")
+            try:
+                path.unlink(missing_ok=True)
+                write(path)
+                locate(address).receive(path)
+            finally:
+                path.unlink(missing_ok=True)

@@ -97,7 +97,7 @@ def _netcdf_variable(file: Any, each: Declared) -> Any:
 
 
 def geotiff_transform(cube: Cube, address: str) -> tuple[float, ...]:
-    """Return the north-up affine coefficients of the grid, or refuse a cube that GeoTIFF cannot hold."""
+    """Return the affine coefficients of the grid, or refuse a cube that GeoTIFF cannot hold."""
     require("rioxarray", "geotiff", f"Writing {address}")
     geometry, remedy = cube.geometry, "Write .nc or .zarr instead."
     if cube.shape[0] > _MAX_BANDS:
@@ -112,7 +112,20 @@ def geotiff_transform(cube: Cube, address: str) -> tuple[float, ...]:
     west = lines[1][0] - 360 * (
         isinstance(geometry, Rectilinear) and geometry.spherical and lines[1][0] > 180
     )
+    if not _north_up(cube):
+        return width, 0, west - width / 2, 0, height, lines[0][0] - height / 2
     return width, 0, west - width / 2, 0, -height, lines[0][-1] + height / 2
+
+
+def _geotiff_crs(cube: Cube) -> str | None:
+    if cube.template.crs is not None:
+        return cube.template.crs.to_wkt()
+    return "EPSG:4326" if isinstance(cube.geometry, Rectilinear) and cube.geometry.spherical else None
+
+
+def _north_up(cube: Cube) -> bool:
+    """A map is written with north at the top; a plain image keeps its order of rows."""
+    return cube.flipped[1] or _geotiff_crs(cube) is not None
 
 
 def geotiff_names(address: str, roles: tuple[str, ...], samples: int) -> dict[tuple[str, int | None], str]:
@@ -132,9 +145,6 @@ def export_geotiff(filled: Filled, role: str, draw: int | None, path: Path) -> N
 
     cube, each, output = filled.cube, filled.declared[role], filled.output
     steps, height, width = cube.shape
-    crs = cube.template.crs.to_wkt() if cube.template.crs else None
-    if crs is None and isinstance(cube.geometry, Rectilinear) and cube.geometry.spherical:
-        crs = "EPSG:4326"
     profile = {
         "driver": "GTiff",
         "count": steps,
@@ -142,7 +152,7 @@ def export_geotiff(filled: Filled, role: str, draw: int | None, path: Path) -> N
         "width": width,
         "dtype": each.dtype,
         "nodata": each.fill if each.dtype.kind == "f" else None,
-        "crs": crs,
+        "crs": _geotiff_crs(cube),
         "transform": rasterio.Affine(*geotiff_transform(cube, str(path))),
         "tiled": True,
         "compress": "deflate",
@@ -164,8 +174,11 @@ def export_geotiff(filled: Filled, role: str, draw: int | None, path: Path) -> N
             file.update_tags(**{key: " ".join(map(str, np.ravel(value))) for key, value in tags.items()})
             file.descriptions, file.units = labels, [each.attributes.get("units", "")] * steps
             for bands, rows, columns in blocks(cube.shape, (8, 2 * _TIFF_BLOCK, 4 * _TIFF_BLOCK)):
-                southward = slice(height - rows.stop, height - rows.start)
-                values = output.read(role, (bands, southward, columns), draw)[:, ::-1]
+                if _north_up(cube):
+                    southward = slice(height - rows.stop, height - rows.start)
+                    values = output.read(role, (bands, southward, columns), draw)[:, ::-1]
+                else:
+                    values = output.read(role, (bands, rows, columns), draw)
                 window = ((rows.start, rows.stop), (columns.start, columns.stop))
                 file.write(values, list(range(bands.start + 1, bands.stop + 1)), window=window)
         # GDAL only logs some failed writes, such as the last blocks on a full disk.

@@ -77,7 +77,8 @@ class Field:
             wanted = (stored[here], pick(self.rows, rows), pick(self.columns, columns))
             try:
                 with self.sources[file].opened() as dataset:
-                    result[here] = self._gather(dataset.variables[self.name], wanted)
+                    scheduler = None if self.sources[file].persisted else "synchronous"
+                    result[here] = self._gather(dataset.variables[self.name], wanted, scheduler)
             except (InputError, MemoryError):
                 raise
             except Exception as error:  # Each codec and format has exceptions of its own.
@@ -140,7 +141,9 @@ class Field:
         except InputError:  # The tiles that need a damaged part will report it.
             return np.empty(0)
 
-    def _gather(self, variable: xr.Variable, wanted: tuple[np.ndarray, ...]) -> np.ndarray:
+    def _gather(
+        self, variable: xr.Variable, wanted: tuple[np.ndarray, ...], scheduler: str | None
+    ) -> np.ndarray:
         """Read by slices only, since file libraries read lists of positions one cell at a time."""
         present = [dim for dim in self.dims if dim is not None]
         covers = [
@@ -152,7 +155,7 @@ class Field:
         for runs in product(*covers):
             key = {dim: slice(r.start, r.stop, r.step) for dim, r in zip(self.dims, runs, strict=True) if dim}
             part = variable.isel({**self.fixed, **key}, missing_dims="ignore")
-            values = np.asarray(part.compute(scheduler="synchronous") if part.chunks else part.values)
+            values = np.asarray(part.compute(scheduler=scheduler) if part.chunks else part.values)
             values = values.transpose([part.dims.index(dim) for dim in present])
             starts = [int(np.searchsorted(each, run.start)) for each, run in zip(held, runs, strict=True)]
             target = tuple(slice(start, start + len(run)) for start, run in zip(starts, runs, strict=True))

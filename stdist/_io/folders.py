@@ -1,5 +1,6 @@
 """The few operations that a run needs on a local folder or an object store."""
 
+import glob
 import os
 import re
 import shutil
@@ -152,6 +153,9 @@ class RemotePlace(Place):
         self._store.put_file(str(path), self.address)
 
     def remove(self) -> None:
-        # Not rm(), which would take * and [ in an address for a pattern.
-        for key in self._store.find(self.address):
+        keys = self._store.find(self.address)
+        if keys and not any(map(glob.has_magic, keys)):
+            self._store.rm(keys)
+            return
+        for key in keys:  # One by one, since rm() would take * and [ for a pattern.
             self._store.rm_file(key)

@@ -44,6 +44,12 @@ def open_geotiff(path: str) -> xr.Dataset:
         bands.attrs.update({"units": units.pop()} if len(units) == 1 else {})
     if "_FillValue" in bands.encoding and bands.encoding["_FillValue"] is None:
         del bands.encoding["_FillValue"]
+    if "scales" in tags or "offsets" in tags:  # rioxarray only applies what all bands share.
+        scales, offsets = (
+            xr.DataArray(np.broadcast_to(tags.pop(key, neutral), bands.shape[:1]), dims="band")
+            for key, neutral in (("scales", 1.0), ("offsets", 0.0))
+        )
+        bands = (bands.chunk(band=1, y=1024, x=1024) * scales + offsets).assign_attrs(bands.attrs)
     count = bands.sizes["band"]
     distinct = len(set(descriptions)) == count
     dates = dates_in_names(descriptions, precise=True) if distinct else None

@@ -56,7 +56,7 @@ def open_hdf4(path: str) -> xr.Dataset:
                 array = _ScientificDataSet(path, name, tuple(shape), _TYPES[code])
                 attributes = _attributes(file.select(name).attributes(), array.dtype, product)
                 dataset[_word(name)] = xr.Variable(
-                    [_word(dim) for dim in dims], indexing.LazilyIndexedArray(array), attributes
+                    _dimensions(dims, shape), indexing.LazilyIndexedArray(array), attributes
                 )
     for grid in re.findall(r"GROUP=GRID_\d+(.*?)END_GROUP=GRID_", metadata.get("StructMetadata.0", ""), re.S):
         dataset = _place(dataset, dict(re.findall(r"(\w+)=(.*)", grid)))
@@ -69,6 +69,14 @@ def open_hdf4(path: str) -> xr.Dataset:
 
 def _word(name: str) -> str:
     return re.sub(r"\W+", "_", name.strip())
+
+
+def _dimensions(names: tuple[str, ...], shape: tuple[int, ...]) -> list[str]:
+    """Name an array's dimensions. Unnamed ones are shared by all arrays of the same shape."""
+    return [
+        f"dim{len(shape) - axis}_{size}" if name.startswith("fakeDim") else _word(name)
+        for axis, (name, size) in enumerate(zip(names, shape, strict=True))
+    ]
 
 
 def _inventory(text: str, name: str) -> str | None:

@@ -1,6 +1,7 @@
 """The Zarr store that workers write, in the input's own order."""
 
 import json
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import zarr
 from stdist._errors import InputError
 from stdist._io.arrays import ZARR_FORMAT, StoredArray, create_array
 from stdist._io.cube import Cube
+from stdist._io.dates import in_utc, is_dated
 from stdist._io.fits import to_json
 from stdist._io.folders import locate
 from stdist._io.layout import bounds_names
@@ -87,7 +89,9 @@ def declare(cube: Cube, chunks: tuple[int, ...], roles: tuple[str, ...], samples
     """Return the variable of each role, with canonical ``chunks``."""
     template = cube.template
     lengths = dict(zip(template.dims, chunks, strict=True))
-    frame = template.frame
+    frame = _storable(template.frame)
+    if not re.fullmatch(r"\w[^/\\\0-\x1f]*(?<! )", cube.name):
+        raise InputError(f"{cube.name!r} cannot name a variable in a file. Give the array a plainer name.")
     bounds = bounds_names(frame)
     auxiliary = [str(name) for name in frame.coords if name not in frame.dims and name not in bounds]
     placement = {"coordinates": " ".join(auxiliary)} if auxiliary else {}
@@ -111,11 +115,13 @@ def declare(cube: Cube, chunks: tuple[int, ...], roles: tuple[str, ...], samples
 
 def output_frame(cube: Cube, declared: Mapping[str, Declared], attributes: Mapping[str, Any]) -> xr.Dataset:
     """Return all of the output but its data, ready to write."""
-    frame = cube.template.frame.copy()
+    frame = _storable(cube.template.frame).copy()
     if "sample" in declared:
         draws = np.arange(declared["sample"].sizes[SAMPLE_DIM], dtype=np.int32)
         labels = {"standard_name": "realization", "long_name": "posterior draw", "units": "1"}
         frame = frame.assign_coords({SAMPLE_DIM: (SAMPLE_DIM, draws, labels)})
+    zoned = {name: each for name, each in frame.variables.items() if getattr(each.dtype, "tz", None)}
+    frame = frame.assign_coords({name: (each.dims, in_utc(each), each.attrs) for name, each in zoned.items()})
     bounds = bounds_names(frame)
     for name, variable in frame.variables.items():
         variable.attrs = {key: value for key, value in variable.attrs.items() if _is_plain(value)}
@@ -161,6 +167,17 @@ def open_output(address: str, cube: Cube, declared: Mapping[str, Declared]) -> O
         cube.shape,
         tuple(template.dims.index(dim) if dim in template.dims else None for dim in template.sizes),
         cube.flipped,
+    )
+
+
+def _storable(frame: xr.Dataset) -> xr.Dataset:
+    """Drop coordinates that hold arbitrary Python objects, as catalogue readers attach."""
+    return frame.drop_vars(
+        name
+        for name, each in frame.variables.items()
+        if each.dtype.kind == "O"
+        and not is_dated(each)
+        and not all(isinstance(item, str) for item in each.values.flat)
     )
 
 

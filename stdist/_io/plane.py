@@ -1,6 +1,6 @@
-"""A variable's horizontal grid: its canonical order, its CRS and the part inside a box."""
+"""A variable's horizontal grid: its canonical order and its CRS."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ class Plane:
     columns: np.ndarray
     geometry: Rectilinear | Curvilinear
     notes: tuple[str, ...] = ()
+    cropped: bool = False
     # A box has joined the two ends of the stored longitudes, so the output needs new ones.
     rewrapped: bool = False
 
@@ -102,48 +103,6 @@ def find_plane(source: Source, dataset: xr.Dataset, name: str, layout: Layout) -
                 f"The coordinate {label!r} has the value {repeated[0]:g} twice. Drop the repeat."
             )
     return Plane(layout.dims[1:], rows, columns, geometry, tuple(notes))
-
-
-def crop(plane: Plane, box: tuple[float, ...]) -> Plane:
-    """Keep the cells whose centres lie in ``box``; of a swath, the block that holds them."""
-    west, south, east, north = box
-    geometry = plane.geometry
-    width = east - west if east >= west else east - west + 360
-    if isinstance(geometry, Curvilinear):
-        y, x = (each.read(*[slice(None)] * 3)[0] for each in (geometry.latitude, geometry.longitude))
-        inside = (y >= south) & (y <= north) & ((x - west) % 360 <= width)
-        if not inside.any():
-            raise _empty_box(box, y, x)
-        rows, columns = (np.flatnonzero(inside.any(axis)) for axis in (1, 0))
-        rows, columns = plane.rows[rows[0] : rows[-1] + 1], plane.columns[columns[0] : columns[-1] + 1]
-        latitude, longitude = (
-            Layer(replace(each.fields[0], rows=compact(rows), columns=compact(columns)))
-            for each in (geometry.latitude, geometry.longitude)
-        )
-        periodic = geometry.periodic and len(columns) == len(plane.columns)
-        part = replace(geometry, latitude=latitude, longitude=longitude, periodic=periodic)
-        return replace(plane, rows=rows, columns=columns, geometry=part)
-    y, x = geometry.y, geometry.x
-    # Coordinates in single precision fall on either side of the round number that they stand for.
-    slack = 1e-3 * min((np.diff(line).min() for line in (y, x) if len(line) > 1), default=0)
-    if geometry.spherical and width < 360:
-        x, east = west - slack + (x - west + slack) % 360, west + width
-    elif geometry.spherical:
-        west, east = x[0], x[-1]
-    rows = np.flatnonzero((y >= south - slack) & (y <= north + slack))
-    columns = np.flatnonzero((x >= west - slack) & (x <= east + slack))
-    if not rows.size or not columns.size:
-        raise _empty_box(box, geometry.y, geometry.x)
-    columns = columns[np.unique(x[columns].round(9), return_index=True)[1]]
-    rewrapped = bool((np.diff(columns) != 1).any())
-    smaller = replace(geometry, y=y[rows], x=x[columns] if rewrapped else geometry.x[columns])
-    return Plane(plane.dims, plane.rows[rows], plane.columns[columns], smaller, plane.notes, rewrapped)
-
-
-def _empty_box(box: tuple[float, ...], y: np.ndarray, x: np.ndarray) -> InputError:
-    extent = (np.nanmin(x), np.nanmin(y), np.nanmax(x), np.nanmax(y))
-    given, whole = (",".join(f"{edge:.10g}" for edge in edges) for edges in (box, extent))
-    return InputError(f"--bbox {given} holds no cell. The grid spans {whole} (west, south, east, north).")
 
 
 def _line(dataset: xr.Dataset, name: str | None, dim: str) -> np.ndarray:

@@ -4,6 +4,7 @@ import json
 import os
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from stdist._errors import InputError
@@ -89,7 +90,7 @@ def _open_geotiffs(address: str) -> xr.Dataset:
             draws = [read(f"{stem}{entry.suffix}_{draw}{extension}") for draw in range(count)]
             result.update(xr.concat(draws, SAMPLE_DIM) if draws else {})
         elif entry.suffix and _same_run(path, result):
-            result.update(read(path))
+            result.update(read(path).astype(np.int8) if entry.kind == "flag" else read(path))
     return result
 
 

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import xarray as xr
@@ -41,6 +41,13 @@ class Source:
     def in_memory(self) -> bool:
         """Whether all the data are arrays in this process."""
         return self.held is not None and all(each._in_memory for each in self.held.variables.values())
+
+    @cached_property
+    def persisted(self) -> bool:
+        """Whether the data live on a Dask cluster, from which only its client can fetch them."""
+        graph = None if self.held is None else self.held.__dask_graph__()
+        layers = [layer for layer in getattr(graph, "layers", {}).values() if layer.is_materialized()]
+        return any(hasattr(next(iter(layer.values()), None), "client") for layer in layers)
 
     def only(self, name: str) -> "Source":
         """Return a source that is enough to read the variable ``name``, and no larger."""

@@ -10,11 +10,12 @@ import xarray as xr
 
 from stdist._errors import InputError
 from stdist._io.addresses import expand
+from stdist._io.boxes import crop
 from stdist._io.fields import Field, compact
 from stdist._io.folders import normalise
 from stdist._io.layout import Layout, choose_variable, find_layout
 from stdist._io.options import ReadOptions, is_path
-from stdist._io.plane import Plane, crop, find_plane
+from stdist._io.plane import Plane, find_plane, read_crs
 from stdist._io.series import Series, read_series
 from stdist._io.sources import Source, decoded
 
@@ -73,8 +74,8 @@ def open_stack(source: Any, options: ReadOptions, used: Collection[str] = ()) ->
         name = choose_variable(dataset, var, used, sources[0])
         layout = find_layout(dataset, name, options.select, options.time_dim)
         plane = find_plane(sources[0], dataset, name, layout)
-    if options.bbox is not None:
-        plane = crop(plane, options.bbox)
+        if options.bbox is not None:
+            plane = crop(plane, options.bbox, read_crs(dataset, name))
     return Stack(sources, patterns, name, layout, plane, read_series(sources, name, layout, options))
 
 

@@ -23,16 +23,21 @@ Window = tuple[slice, ...]
 
 def needs_staging(layer: Layer, tile: tuple[int, ...]) -> bool:
     """Tell whether reading a ``tile`` (t, y, x) and its surroundings from the input would be wasteful."""
+    if any(field.sources[0].persisted for field in layer.fields):
+        return True
     if is_held(layer):
         return math.prod(layer.stored.shape) > _MOST_PICKLED
     if layer.is_small:
-        return any(len(field.sources) > _MOST_FILES or field.sources[0].held for field in layer.fields)
+        return any(
+            len(field.sources) > _MOST_FILES or field.sources[0].address is None for field in layer.fields
+        )
     return any(_is_wasteful(field, tile) for field in layer.fields)
 
 
 def is_held(layer: Layer) -> bool:
-    """Tell whether a layer is an array in this process, which only this process should copy."""
-    return any(field.sources[0].in_memory for field in layer.fields[:1])
+    """Tell whether a layer is in the memory of this process or its cluster, so that only it can copy it."""
+    sources = [field.sources[0] for field in layer.fields]
+    return sources[0].in_memory or any(source.persisted for source in sources)
 
 
 def _is_wasteful(field: Field, tile: tuple[int, ...]) -> bool:

@@ -141,11 +141,12 @@ def _describe(frame: xr.Dataset, stack: Stack, clock: str | None, crs: Any, mapp
             name = variable.attrs.pop(key, variable.encoding.get(key))
             if name in frame.variables:
                 variable.attrs[key] = name
-        for key in (*_RANGES, "_ChunkSizes", "coordinates", "GeoTransform"):
+        for key in (*_RANGES, "_ChunkSizes", "coordinates"):
             variable.attrs.pop(key, None)
-        variable.encoding = {
-            key: variable.encoding[key] for key in ("units", "calendar") if key in variable.encoding
-        }
+        if layout.x is not None or stack.plane.cropped:  # A rotated image has nothing else to place it.
+            variable.attrs.pop("GeoTransform", None)
+        timing = ("units", "calendar", "dtype") if "units" in variable.encoding else ()
+        variable.encoding = {key: variable.encoding[key] for key in timing if key in variable.encoding}
     if clock is not None and stack.series.times.calendar:
         frame.variables[clock].attrs.setdefault("standard_name", "time")
     spherical = isinstance(geometry, Rectilinear) and geometry.spherical

@@ -69,7 +69,7 @@ def open_workspace(
             )
             raise IncompleteError(f"Could not write {destination.address}: {error}.{kept}") from error
         if work.finished:
-            _clear(destination)
+            destination.workspace.empty(last=_RUN, keep=_LOCK)
 
 
 @contextmanager
@@ -194,7 +194,7 @@ def _clear(destination: Destination) -> None:
 def _tidy(destination: Destination, lock: Lock) -> None:
     """Release the lock, and remove the workspace if nothing is left in it."""
     lock.release()
-    if not is_remote(destination.address):
+    if not is_remote(destination.address) and destination.workspace.names() == [_LOCK]:
         for folder in (destination.workspace / _LOCK, destination.workspace):
             with suppress(OSError):
                 os.rmdir(folder.address)

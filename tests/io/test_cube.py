@@ -202,3 +202,31 @@ def test_opening_a_huge_cube_reads_no_data(tmp_path):
     assert len(pickle.dumps(cube)) < 300_000
     assert cube.identity()["shape"] == [7300, 3600, 7200]
     assert cube.read("values", slice(7299, 7300), slice(3590, 3600), slice(7190, 7200)).shape == (1, 10, 10)
+
+
+def test_a_projected_grid_takes_a_box_in_its_units_or_in_degrees(cube_of):
+    coordinates = {"y": 3.21e6 + 1e4 * np.arange(-5, 6), "x": 4.321e6 + 1e4 * np.arange(-5, 6)}
+    grid = xr.DataArray(np.ones((11, 11)), coordinates, attrs={"crs": "EPSG:3035"})  # Centred on 10 E, 52 N.
+    assert cube_of(grid, bbox=(4.31e6, 3.2e6, 4.34e6, 3.21e6)).shape == (1, 2, 3)
+    assert cube_of(grid, bbox=(9.8, 51.95, 10.2, 52.05)).shape == (1, 1, 3)
+
+
+def test_a_time_zone_and_a_catalogues_coordinates_survive(sst, cube_of, copy_out, tmp_path):
+    items = np.array([{"id": step} for step in range(4)])
+    source = sst.assign_coords(time=sst.indexes["time"].tz_localize("Etc/GMT-6"), item=("time", items))
+    source = source.assign_coords(platform=("time", ["a", "b", "a", "b"]), sea=sst[0].notnull().variable)
+    assert_allclose(cube_of(sst).times - cube_of(source).times, 0.25)
+    for output in (None, tmp_path / "out.nc"):
+        xr.testing.assert_equal(copy_out(cube_of(source), output, chunks=sst.shape)["sst"], source)
+
+
+def test_coordinates_that_move_are_refused(sst, cube_of):
+    moving = {
+        "lat": (sst.lat + sst.time.dt.day + sst.lon / 9).variable,
+        "lon": sst.lon.broadcast_like(sst).variable,
+    }
+    moving = {name: (("time", "j", "i"), each.transpose(*sst.dims).values) for name, each in moving.items()}
+    passes = xr.DataArray(sst.values, moving, ("time", "j", "i"))
+    with pytest.raises(InputError, match="'lat' changes along 'time'"):
+        cube_of(passes)
+    assert cube_of(passes, select="time=2").shape == (1, 9, 13)

@@ -168,3 +168,12 @@ def test_a_modis_tile_lies_where_its_name_says(shared_data, cube_of, read):
     assert_allclose([cube.geometry.x.mean(), cube.geometry.y.mean()], [2.5 * edge, 5.5 * edge], rtol=1e-6)
     assert cube.template.times.labels() == ["2020-02-17T00:00:00"]
     assert 240 < np.nanmin(read(path, var="LST_Day_1km")) < 270
+
+
+def test_each_band_keeps_its_own_scale(sst, read, tmp_path):
+    write_geotiff(tmp_path / "in.tif", sst.values[:2])
+    with rasterio.open(tmp_path / "in.tif", "r+") as file:
+        file.scales, file.offsets = (0.01, 0.02), (5, 5)
+    assert_allclose(
+        read(tmp_path / "in.tif", time_dim="band"), sst[:2].values * [[[1]], [[2]]] + 5, rtol=1e-6
+    )

@@ -198,3 +198,14 @@ def test_a_large_input_changed_in_place_is_noticed(sst, cube_of, copy_out, inter
     sst.to_zarr(tmp_path / "in.zarr", mode="r+", consolidated=False)
     with pytest.raises(InputError, match="values have changed"):
         copy_out(cube_of(tmp_path / "in.zarr"), tmp_path / "out.zarr")
+
+
+def test_an_array_persisted_on_a_cluster_is_staged_by_its_client(sst, cube_of):
+    from distributed import Client
+
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, n_workers=1, **loopback):
+        cube = cube_of(sst.chunk(time=1).persist() + 1)
+        with open_workspace(None, cube, {}) as work:
+            staged = pickle.loads(pickle.dumps(work.stage(cube, CHUNKS, SerialRunner())))
+            assert_array_equal(staged.read("values", *ALL), sst + 1)
