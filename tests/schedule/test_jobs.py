@@ -1,0 +1,116 @@
+"""Batch configurations, and workers on a real SLURM."""
+
+import os
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+from stdist import InputError
+from stdist._schedule import jobs
+from stdist._schedule.job_config import read_job_config
+from stdist._schedule.runners import open_runner
+
+EXAMPLES = Path(__file__).parents[2] / "cluster"
+
+
+def write_config(folder, job="", rest=""):
+    path = folder / "cluster.yaml"
+    path.write_text(
+        "jobqueue:\n  slurm:\n    cores: 2\n    memory: 2GiB\n    walltime: 12:00:00\n"
+        f"    scheduler-options: {{host: 127.0.0.1}}\n    {job}\n{rest}\n"
+    )
+    return path
+
+
+@pytest.mark.parametrize(
+    ("system", "directive"), [("slurm", "#SBATCH -t 01:00:00"), ("pbs", "walltime=01:00:00")]
+)
+def test_the_examples_make_job_scripts(system, directive, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    config = read_job_config(EXAMPLES / f"{system}.yaml")
+    script = jobs.make_job(config, "tls://127.0.0.1:1", "job0", "my folder/job0").job_script()
+    assert directive in script
+    assert "--orders 'my folder/job0'" in script
+    subprocess.run(["bash", "-n"], input=script, text=True, check=True)
+
+
+def test_the_default_lifetime_ends_before_the_walltime(tmp_path):
+    config = read_job_config(write_config(tmp_path))
+    assert config.walltime == 12 * 3600
+    assert config.walltime / 2 < config.lifetime + config.stagger < config.walltime
+
+
+@pytest.mark.parametrize(
+    ("job", "rest", "message"),
+    [
+        ("", "lifetime: {duration: 11h, stagger: 2h}", "walltime"),
+        ("", "lifetime: {duration: soon}", "'soon'"),
+        ("", "format: 2", "newer"),
+        ("", "adapt: {minimum-jobs: 3, maximum-jobs: 2}", "maximum-jobs is 2"),
+        ("", "adapt: [", "line"),
+        ("processes: 1", "", "one thread"),
+        ("memory: [1]", "", "not a size"),
+        ("walltime: 30", "", "HH:MM:SS"),
+        ("qeueu: short", "", "'qeueu'"),
+        ("scheduler-options: {preload: 'print(1)'}", "", "'preload'"),
+        ("local-directory: $(date)", "", "special characters"),
+        ('job-extra-directives: ["-q a\\ndate"]', "", "one line"),
+        ("queue: !!python/object/apply:os.mkdir [ran]", "", "queue must be"),
+    ],
+)
+def test_a_faulty_configuration_is_refused_and_runs_nothing(job, rest, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match=message):
+        read_job_config(write_config(tmp_path, job, rest))
+    assert os.listdir() == ["cluster.yaml"]
+
+
+def test_expired_and_cancelled_jobs_are_replaced(slurm, tmp_path, eventually):
+    def task(item):
+        from distributed import get_worker
+
+        time.sleep(0.2)
+        return os.environ["SLURM_JOB_ID"], get_worker().address
+
+    config = write_config(tmp_path, rest="lifetime: {duration: 12s, stagger: 1s}")
+    seen, finished = [], []
+
+    def items():
+        number = 0
+        while len(seen) < 3:
+            yield (number := number + 1)
+
+    with open_runner(cluster=config) as runner:
+        assert runner.workers == 2
+        assert not slurm()
+        for item, (job, address) in runner.stream(task, items(), label="Testing", total=1000):
+            assert address.startswith("tls://127.0.0.1:")
+            finished.append(item)
+            if job not in seen:
+                seen.append(job)
+                if len(seen) == 1:  # The first is cancelled; the second has to expire.
+                    subprocess.run(["scancel", job], check=True)
+    assert sorted(finished) == list(range(1, len(finished) + 1))
+    eventually(lambda: not slurm())
+    assert sorted(os.listdir()) == ["cluster.yaml", "stdist-logs"]
+
+
+def test_the_number_of_jobs_follows_the_work(slurm, tmp_path, monkeypatch, eventually):
+    monkeypatch.setattr(jobs, "SECONDS_BEFORE_SHRINKING", 0)
+    with open_runner(cluster=write_config(tmp_path, "cores: 1", "adapt: {maximum-jobs: 2}")) as runner:
+        stream = runner.stream(abs, range(50), label="Testing", total=50)
+        next(stream)
+        eventually(lambda: len(slurm()) == 2)
+        assert len(list(stream)) == 49
+        eventually(lambda: not slurm())
+
+
+@pytest.mark.parametrize(
+    ("job", "message"), [("queue: absent", "(?i)invalid partition"), ("python: /absent", "see its log")]
+)
+def test_jobs_that_cannot_run_end_the_wait(job, message, slurm, tmp_path, monkeypatch):
+    monkeypatch.setattr(jobs, "SECONDS_BETWEEN_QUERIES", 0)
+    with open_runner(cluster=write_config(tmp_path, job)) as runner, pytest.raises(InputError, match=message):
+        runner.map(abs, [1])
