@@ -1,0 +1,10 @@
+# One image for the notebook, the Gateway scheduler and the workers, so that their versions agree.
+# From the top of the checkout:  docker build -f cluster/jupyterhub/Dockerfile -t REGISTRY/stdist:0.1.0 .
+FROM python:3.12-slim
+COPY pyproject.toml README.md /source/
+COPY stdist /source/stdist
+RUN pip install --no-cache-dir "/source[all]" bokeh dask-gateway jupyter-server-proxy jupyterhub jupyterlab \
+    && useradd --create-home --uid 1000 jovyan
+USER 1000
+WORKDIR /home/jovyan
+CMD ["jupyterhub-singleuser"]

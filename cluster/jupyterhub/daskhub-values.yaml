@@ -1,0 +1,25 @@
+# Values for Dask's `daskhub` Helm chart: JupyterHub with Dask Gateway on Kubernetes.
+# Replace REGISTRY, and give the chart its API token in a separate, secret file.
+jupyterhub:
+  singleuser:
+    image:
+      name: REGISTRY/stdist
+      tag: "0.1.0"
+
+dask-gateway:
+  gateway:
+    backend:
+      image:
+        name: REGISTRY/stdist
+        tag: "0.1.0"
+      environment:
+        OMP_NUM_THREADS: "1"
+        OPENBLAS_NUM_THREADS: "1"
+        NUMBA_NUM_THREADS: "1"
+      worker:
+        cores:
+          request: 1
+          limit: 1
+        memory:
+          request: 4G
+          limit: 4G
