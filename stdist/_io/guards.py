@@ -1,13 +1,14 @@
 """Refusing an output that would destroy something or mix two runs."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from stdist._errors import InputError
 from stdist._io.addresses import would_match
 from stdist._io.cube import Cube
-from stdist._io.folders import is_remote
+from stdist._io.folders import Place, is_remote
 
 
 def check_apart(address: str, cube: Cube, *, patterns: bool = True) -> None:
@@ -22,6 +23,20 @@ def check_apart(address: str, cube: Cube, *, patterns: bool = True) -> None:
                 f"The output {address} would be read as part of the input {pattern} when the command is "
                 "run again. Write it somewhere else."
             )
+
+
+def check_foreign(place: Place, *, as_folder: bool, may_replace: bool) -> None:
+    """Refuse a place that is not ours, unless it is vacant or a file that a file may replace."""
+    if place.is_folder():
+        # A killed run may have left no more than the start of its first file.
+        if not as_folder or not all(re.fullmatch(r"\.\w{32}\.partial", name) for name in place.names()):
+            raise InputError(
+                f"{place} is a folder that stdist did not write, so it is left alone even with "
+                "--overwrite. Choose another output, or remove it yourself."
+            )
+    elif place.exists() and (as_folder or not may_replace):
+        remedy = "remove it yourself" if as_folder else "add --overwrite to replace it"
+        raise InputError(f"{place} exists and stdist did not write it. Choose another output, or {remedy}.")
 
 
 def differences(before: Mapping[str, Any], now: Mapping[str, Any], *, repaired: bool = False) -> list[str]:

@@ -16,12 +16,12 @@ from stdist._io.destination import Destination
 from stdist._io.export import geotiff_transform
 from stdist._io.fits import FORMAT, check_format, to_json
 from stdist._io.folders import filesystem, is_remote, normalise
-from stdist._io.guards import check_apart, differences
+from stdist._io.guards import check_apart, check_foreign, differences
 from stdist._io.lock import Lock
 from stdist._io.results import stored_attributes
 from stdist._io.storage import OUTPUT_KEY, Workspace
 
-_RUN, _LOCK, _FAILED = "run.json", "stdist-lock", "failed"
+_RUN, _LOCK, _FAILED = "stdist-run.json", "stdist-lock", "failed"
 
 
 @contextmanager
@@ -89,7 +89,7 @@ def _reaching(destination: Destination) -> Iterator[None]:
 
 def _check_output(destination: Destination, record: Mapping[str, Any]) -> bool:
     """Refuse an output that must not be written; tell whether it is this run's, and complete."""
-    address, place = destination.address, destination.place
+    address = destination.address
     if destination.kind == "geotiff":
         geotiff_transform(destination.cube, address)
     check_apart(address, destination.cube)
@@ -99,26 +99,10 @@ def _check_output(destination: Destination, record: Mapping[str, Any]) -> bool:
         if not filesystem(address).exists(root):
             raise InputError(f"{root} does not exist or is closed to you. Create it, or check your access.")
     attributes = stored_attributes(address)
+    may_replace = destination.overwrite or _is_replacing(destination, record)
     if attributes is None:
-        # A killed run may have left no more than the start of its first file.
-        content = [name for name in place.names() if not name.endswith(".partial")]
-        if content or (place.is_folder() and destination.kind != "zarr"):
-            raise InputError(
-                f"{address} is a folder that stdist did not write, so it is left alone even with "
-                "--overwrite. Choose another output, or remove it yourself."
-            )
-        if (
-            place.exists()
-            and not place.is_folder()
-            and (destination.kind == "zarr" or not destination.overwrite)
-        ):
-            remedy = "remove it yourself" if destination.kind == "zarr" else "add --overwrite to replace it"
-            if destination.kind == "zarr" or not _is_replacing(destination, record):
-                raise InputError(
-                    f"{address} exists and stdist did not write it. Choose another output, or {remedy}."
-                )
-        return False
-    if destination.overwrite or _is_replacing(destination, record):
+        check_foreign(destination.place, as_folder=destination.kind == "zarr", may_replace=may_replace)
+    if attributes is None or may_replace:
         return False
     repaired = (destination.workspace / _FAILED).exists() or bool(_saved_run(destination).get("repaired"))
     _refuse_other(address, differences(json.loads(attributes[RECORD]), record, repaired=repaired))
@@ -153,9 +137,8 @@ def _refuse_other(address: str, found: list[str]) -> None:
 
 def _lock(destination: Destination) -> Lock:
     folder = destination.workspace
-    if (folder.exists() and not folder.is_folder()) or (
-        folder.names() and _LOCK not in folder.names() and not (folder / _RUN).exists()
-    ):
+    names = set(folder.names())
+    if (folder.exists() and not folder.is_folder()) or (names and not names & {_LOCK, _RUN}):
         raise InputError(f"{folder} is needed for work in progress, but stdist did not write it. Move it.")
     return Lock(folder / _LOCK, destination.address)
 
