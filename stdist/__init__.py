@@ -16,6 +16,7 @@ _HOMES = {
     "fit": "_api.fit",
     "load_fit": "_api.fit",
     "plan": "_api.plan",
+    "sar": "_api.sar",
     "Fit": "_grid.fitted",
     "Field": "_grid.spec",
     "NormalPrior": "_latent.priors",

@@ -21,6 +21,7 @@ COMMANDS: list[str] = [
     "fit",
     "plan",
     "points",
+    "sar",
 ]
 
 _RESOURCE_REMEDIES = {errno.ENOSPC: "the disk is full", errno.EDQUOT: "the disk quota is used up"}

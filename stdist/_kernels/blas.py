@@ -7,13 +7,15 @@ They take Fortran's arguments by value: matrices are column-major, given as a po
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
 
 PLAIN, TRANSPOSED, LOWER = b"NTL"
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+# Callers omit an intrinsic's first argument, which its annotations cannot express.
+intrinsic: Any = extending.intrinsic
 
 
 @intrinsic
@@ -74,7 +76,7 @@ def dot_lanes(_: Any, first: Any, second: Any, count: Any) -> Any:
 def _bind(name: str, codes: str) -> Any:
     """A routine that takes one tuple of characters (c), integers (i), doubles (d) and pointers (p)."""
     symbol = f"stdist_{name}"
-    binding.add_symbol(symbol, get_cython_function_address("scipy.linalg.cython_blas", name))
+    binding.add_symbol(symbol, extending.get_cython_function_address("scipy.linalg.cython_blas", name))
     kinds = {"c": types.int8, "i": types.int32, "d": types.float64, "p": types.CPointer(types.float64)}
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:

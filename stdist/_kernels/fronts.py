@@ -127,6 +127,6 @@ def _place_rows(
             cursor[home] = slot + 1
             entries[slot] = link_entries[link]
             in_front[slot] = (rank[other] - first[home]) * height[home] + place[home]
-    for supernode in range(len(parent) - 2, -1, -1):
-        above = parent[supernode]
-        offsets[supernode] = offsets[above] + height[above] * height[above]
+    for child in range(len(parent) - 2, -1, -1):
+        above = parent[child]
+        offsets[child] = offsets[above] + height[above] * height[above]

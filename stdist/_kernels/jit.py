@@ -20,10 +20,12 @@ from typing import Any
 
 import numba
 from numba.core import caching, compiler, serialize
+from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _IMPORT = re.compile(r"^from stdist\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 _PLATFORM = (sys.implementation.cache_tag, platform.machine(), numba.__version__)
+_BOUNDS_CHECKS = os.environ.get("NUMBA_BOUNDSCHECK")
 
 # Sums may be reordered and fused, so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {
@@ -118,7 +120,7 @@ class _KernelCache(caching.NullCache):
         self._stamp = _source_stamp(Path(function.__code__.co_filename).resolve())
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
-        key = (self._stamp, _PLATFORM, str(signature), codegen.magic_tuple(), numba.config.BOUNDSCHECK)
+        key = (self._stamp, _PLATFORM, str(signature), codegen.magic_tuple(), _BOUNDS_CHECKS)
         return f"{self._name}-{_digest(key)}.jit"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -128,7 +130,8 @@ class _KernelCache(caching.NullCache):
                 content = (folder / name).read_bytes()
                 checksum, payload = content[:32], content[32:]
                 if hashlib.sha256(payload).digest() == checksum:
-                    target_context.refresh()
+                    # Numba would also load its whole compiler here, which takes five times as long.
+                    rtsys.initialize(target_context)
                     return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
         return None
 

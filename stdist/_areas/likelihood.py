@@ -1,0 +1,148 @@
+"""The likelihood of a spatial autoregression, with beta and sigma profiled out.
+
+Every model is a regression of A y on a design X*: X for lag, [X, WX] for Durbin, A X for error.
+With Omega = A'A and missing units m, the observed responses have the log-likelihood
+
+    log|A| - log|Omega_mm| / 2 - n_o log(2 pi sigma^2) / 2 - min over y_m of |A y - X* beta|^2 / (2 sigma^2)
+
+and the minimising y_m is their conditional mean. No inverse of A is needed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from stdist._areas.operators import MatrixPolynomial, SpatialFilter, precision
+from stdist._kernels.solver import Factor, NotPositiveDefinite
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The least-squares fit at one ``rho``; ``triangle`` is R in the QR factorisation of [X*, A y]."""
+
+    rho: float
+    log_determinant: float
+    missing_log_determinant: float
+    triangle: np.ndarray
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """beta."""
+        return solve_triangular(self.triangle[:-1, :-1], self.triangle[:-1, -1])
+
+    @property
+    def squares(self) -> float:
+        """The sum of squared errors."""
+        return float(self.triangle[-1, -1] ** 2)
+
+
+def triangular_factor(columns: np.ndarray) -> np.ndarray:
+    """R in the QR factorisation."""
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
+def gaussian_log_likelihood(squares: float, count: int, variance: float | None = None) -> float:
+    """Of ``count`` independent errors with this sum of squares; by default at the best variance."""
+    variance = squares / count if variance is None else variance
+    return -float(count * np.log(2 * np.pi * variance) + squares / variance) / 2
+
+
+class Likelihood:
+    """One model on one data set.
+
+    Parameters
+    ----------
+    design, response, offset
+        Of shapes (n, p), (n,) and (n,). At ``missing`` units the response may be any number;
+        a rough guess keeps rounding errors small.
+    lagged_errors
+        Whether A filters the design too, as in the error model.
+    """
+
+    def __init__(
+        self,
+        spatial_filter: SpatialFilter,
+        design: np.ndarray,
+        response: np.ndarray,
+        offset: np.ndarray,
+        missing: np.ndarray,
+        *,
+        lagged_errors: bool,
+    ) -> None:
+        self.filter, self.response, self.lagged_errors = spatial_filter, response, lagged_errors
+        matrix = spatial_filter.weights.matrix
+        self.missing = np.flatnonzero(missing)
+        self.observed_count = len(response) - len(self.missing)
+        # [X*, A y] is plain - rho * lagged.
+        self._plain = np.column_stack([design, response - offset])
+        self._lagged = matrix @ (self._plain if lagged_errors else response[:, None])
+        if len(self.missing):
+            self._missing_columns = matrix[:, self.missing]
+            self._missing_precision = precision(matrix, self.missing)
+        else:
+            # An orthogonal change of rows leaves every regression as it is, and makes it tiny.
+            reduced = triangular_factor(np.hstack([self._plain, self._lagged]))
+            self._reduced = np.hsplit(reduced, [self._plain.shape[1]])
+
+    @property
+    def polynomials(self) -> list[MatrixPolynomial]:
+        """The matrices that each value of rho factorises."""
+        return [self.filter.polynomial, *([self._missing_precision] if len(self.missing) else [])]
+
+    def regress(self, rho: float) -> Regression | None:
+        """The fit at ``rho``, or None where A is singular to working precision."""
+        try:
+            log_determinant = self.filter.log_determinant(rho)
+            factor = self._missing_precision.factorise(rho) if len(self.missing) else None
+        except NotPositiveDefinite:
+            return None
+        if factor is None:
+            columns = _filtered(self._reduced[0], self._reduced[1], rho)
+        else:
+            columns = _filtered(self._plain, self._lagged, rho)
+            self._remove_missing(columns, factor, rho)
+        return Regression(
+            rho, log_determinant, factor.log_determinant if factor else 0.0, triangular_factor(columns)
+        )
+
+    def exact(self, fit: Regression | None, variance: float | None = None) -> float:
+        """The log-likelihood of the observed responses."""
+        if fit is None:
+            return -np.inf
+        errors = gaussian_log_likelihood(fit.squares, self.observed_count, variance)
+        return fit.log_determinant - fit.missing_log_determinant / 2 + errors
+
+    def imputed(self, fit: Regression | None) -> float:
+        """The log-likelihood of all n responses, with the missing ones at their conditional means.
+
+        Filling and refitting in turn is coordinate ascent on this function, so its maximum is where
+        that loop ends.
+        """
+        if fit is None:
+            return -np.inf
+        return fit.log_determinant + gaussian_log_likelihood(fit.squares, len(self.response))
+
+    def complete(self, fit: Regression) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each unit's conditional mean, its variance for sigma = 1, and its error given those means."""
+        errors = _filtered(self._plain, self._lagged, fit.rho) @ np.append(-fit.coefficients, 1.0)
+        mean, variance = self.response.copy(), np.zeros(len(errors))
+        if len(self.missing):
+            factor = self._missing_precision.factorise(fit.rho)
+            mean[self.missing] -= self._remove_missing(errors, factor, fit.rho)
+            variance[self.missing] = factor.selected_inverse()[self._missing_precision.diagonal]
+        return mean, variance, errors
+
+    def _remove_missing(self, columns: np.ndarray, factor: Factor, rho: float) -> np.ndarray:
+        """Replace ``columns`` by their residuals on A's missing columns; return the coefficients."""
+        coefficients = factor.solve(columns[self.missing] - rho * (self._missing_columns.T @ columns))
+        columns += self._missing_columns @ (rho * coefficients)
+        columns[self.missing] -= coefficients
+        return coefficients
+
+
+def _filtered(plain: np.ndarray, lagged: np.ndarray, rho: float) -> np.ndarray:
+    """``plain - rho * lagged``, where ``lagged`` may hold the last column only."""
+    columns = plain.copy()
+    columns[:, -lagged.shape[1] :] -= rho * lagged
+    return columns
