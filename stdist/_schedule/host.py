@@ -132,7 +132,6 @@ def serve_client() -> NoReturn:
 
 def serve_job() -> NoReturn:
     """Host a batch job's workers; dask-jobqueue writes the command line."""
-    started = time.monotonic()
     parser = argparse.ArgumentParser(allow_abbrev=False)
     parser.add_argument("--name", required=True)
     parser.add_argument("--orders", type=Path, required=True)
@@ -146,7 +145,10 @@ def serve_job() -> NoReturn:
     if arguments.local_directory is not None:
         arguments.local_directory.mkdir(parents=True, exist_ok=True)
     orders = replace(
-        orders, job=arguments.name, scratch=arguments.local_directory, retire_at=started + orders.retire_at
+        orders,
+        job=arguments.name,
+        scratch=arguments.local_directory,
+        retire_at=time.monotonic() + orders.retire_at,
     )
     host.supervise(orders, abandoned=lambda: False)
 

@@ -39,7 +39,7 @@ class Orders:
     network: dict[str, str]  # Dask's ``host`` or ``interface``; with neither, whichever reaches the scheduler
     job: str = "local"
     scratch: str | None = None
-    retire_at: float = math.inf  # On the host's monotonic clock; in a job's orders, seconds after it starts
+    retire_at: float = math.inf  # On the host's monotonic clock; in a job's orders, seconds from now
 
 
 def run_worker(orders: Orders) -> NoReturn:

@@ -1,0 +1,180 @@
+"""`stdist fill` is interrupted in every way that we can think of, and ends with the same numbers."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import xarray as xr
+from scipy.ndimage import gaussian_filter
+
+import stdist
+from stdist import IncompleteError, InputError
+
+OPTIONS = {"model": "single", "tile": 12, "samples": 2, "seed": 7}
+TILES = 20
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    rng = np.random.default_rng(0)
+    field, cloud = (gaussian_filter(rng.normal(size=(4, 48, 60)), (time, 3, 3)) for time in (1, 0))
+    values = np.where(cloud > 0.03, np.nan, 15 + 20 * field + rng.normal(0, 0.1, field.shape))
+    coordinates = {
+        name: np.arange(float(size)) for name, size in zip(("time", "y", "x"), field.shape, strict=True)
+    }
+    path = tmp_path_factory.mktemp("resume") / "sst.zarr"
+    cube = xr.DataArray(values, coordinates, name="sst")
+    cube.to_zarr(path, zarr_format=2, encoding={"sst": {"chunks": (1, 16, 16)}})
+    return path
+
+
+@pytest.fixture(scope="module")
+def expected(source):
+    """An uninterrupted run on one worker; the others have two."""
+    return stdist.fill(source, workers=1, **OPTIONS)
+
+
+def assert_complete(output, expected):
+    with xr.open_dataset(output) as found:
+        xr.testing.assert_equal(found, expected)
+
+
+@contextmanager
+def running(source, output, *where):
+    """The command line, in a process group of its own."""
+    options = [text for name, value in OPTIONS.items() for text in (f"--{name}", str(value))]
+    command = [
+        sys.executable,
+        "-m",
+        "stdist",
+        "fill",
+        source,
+        "-o",
+        output,
+        *options,
+        *(where or ["--workers", "2"]),
+    ]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
+        try:
+            yield run
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(run.pid, signal.SIGKILL)
+
+
+def workers_of(run):
+    with suppress(psutil.Error):  # Importing a library may start a short-lived process.
+        hosts = psutil.Process(run.pid).children()
+        return [child for host in hosts for child in host.children() if child.cmdline() == host.cmdline()]
+
+
+def tiles_done(output):
+    return len(list(output.parent.glob(f"{output.name}.*/**/fill/*")))
+
+
+def test_a_run_killed_again_and_again_ends_the_same(source, expected, tmp_path, eventually):
+    output = tmp_path / "filled.zarr"
+    moments = [
+        (lambda run: workers_of(run), signal.SIGKILL, -signal.SIGKILL),
+        (lambda run: tiles_done(output) >= 1, signal.SIGKILL, -signal.SIGKILL),
+        (lambda run: tiles_done(output) >= 5, signal.SIGINT, 130),
+        (lambda run: tiles_done(output) >= 9, signal.SIGTERM, 143),
+    ]
+    logs = []
+    for moment, number, status in moments:
+        with running(source, output) as run:
+            eventually(lambda: moment(run))  # noqa: B023
+            os.killpg(run.pid, number)
+            # The pipe closes only when the workers, which share it, have all gone.
+            logs.append(run.communicate(timeout=60)[1])
+        assert run.returncode == status, logs[-1]
+    assert "Traceback" not in "".join(logs)
+    assert ["Fitted" in log for log in logs] == [False, True, False, False]
+
+    with xr.open_zarr(output, consolidated=False) as unfinished:
+        waiting = unfinished.sst_status == 0
+        assert waiting.any()
+        assert unfinished.sst.where(waiting).isnull().all()
+    with running(source, output) as run:
+        log = run.communicate(timeout=120)[1]
+    assert run.returncode == 0, log
+    assert "tiles are already done" in log
+    assert "\r" not in log
+    assert_complete(output, expected)
+    assert os.listdir(tmp_path) == ["filled.zarr"]
+
+
+def test_killed_workers_and_a_second_writer_do_no_harm(source, expected, tmp_path, eventually):
+    output = tmp_path / "filled.nc"
+    with running(source, output) as run:
+        eventually(lambda: workers_of(run))
+        with pytest.raises(InputError, match="already writing"):
+            stdist.fill(source, output=output, **OPTIONS)
+        for done in (0, 1, 6):
+            eventually(lambda: tiles_done(output) >= done and workers_of(run))[0].kill()  # noqa: B023
+        log = run.communicate(timeout=120)[1]
+    assert run.returncode == 0, log
+    assert_complete(output, expected)
+
+
+def test_a_corrupt_chunk_fails_only_its_tiles_until_it_is_mended(source, expected, tmp_path):
+    damaged, output = Path(shutil.copytree(source, tmp_path / "sst.zarr")), tmp_path / "filled.zarr"
+    chunk = damaged / "sst" / "2.0.0"
+    chunk.write_bytes(b"not a chunk")
+    with running(damaged, output) as run:
+        log = run.communicate(timeout=120)[1]
+    assert run.returncode == 3, log
+    assert f"4 of {TILES} tiles failed" in log
+    assert "tile 0 (" in log
+    assert tiles_done(output) == TILES - 4
+
+    shutil.copy(source / "sst" / chunk.name, chunk)
+    mended = stdist.fill(damaged, output=output, workers=2, **OPTIONS)
+    xr.testing.assert_equal(mended.sst_status, expected.sst_status)
+    assert (abs(mended.sst - expected.sst) <= 0.5 * expected.sst_sd).all()
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    if subprocess.run(
+        ["sh", "-c", 'mount -t tmpfs -o size=200k tmpfs "$0"', tmp_path], capture_output=True
+    ).returncode:
+        pytest.skip("a small disk cannot be mounted here")
+    yield tmp_path
+    subprocess.run(["umount", tmp_path], check=True)
+
+
+def test_a_full_disk_is_named_and_the_run_continues_on_a_larger_one(source, expected, small_disk):
+    output = small_disk / "filled.zarr"
+    with pytest.raises(IncompleteError, match="No space left"):
+        stdist.fill(source, output=output, workers=2, **OPTIONS)
+    assert 0 < tiles_done(output) < TILES
+    subprocess.run(["mount", "-o", "remount,size=10m", small_disk], check=True)
+    stdist.fill(source, output=output, workers=2, **OPTIONS)
+    assert_complete(output, expected)
+
+
+def test_slurm_workers_that_expire_give_the_same_numbers(source, expected, slurm, tmp_path, eventually):
+    config, fit, output = (tmp_path / name for name in ("slurm.yaml", "fit.json", "filled.zarr"))
+    job = {"cores": 2, "memory": "4GiB", "walltime": "00:05:00", "scheduler-options": {"host": "127.0.0.1"}}
+    config.write_text(json.dumps({"jobqueue": {"slurm": job}, "lifetime": {"duration": "7s"}}))
+    fit.write_text(expected.attrs["stdist_fit"])
+    with running(source, output, "--cluster", config, "--fit", fit) as run:
+        eventually(lambda: tiles_done(output) or run.poll() is not None)
+        run.send_signal(signal.SIGSTOP)  # So that the run outlasts its first job on any machine.
+        time.sleep(7.5)
+        run.send_signal(signal.SIGCONT)
+        log = run.communicate(timeout=200)[1]
+    assert run.returncode == 0, log
+    assert log.count("Submitted job") > 1
+    assert_complete(output, expected)
+    eventually(lambda: not slurm())
