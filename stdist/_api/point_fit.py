@@ -183,7 +183,8 @@ class PointFit:
         where = f"on a mesh of {field['nodes']} nodes" if field["kind"] == "mesh" else "with exact covariance"
         return [
             f"{options.formula}: {model} model by {options.method.upper()}",
-            f"{len(self._data.index)} observations at {self._site_count} sites; Matern field {smoothness}, {where}",
+            f"{len(self._data.index)} observations at {self._site_count} sites",
+            f"Matern field {smoothness}, {where}",
         ]
 
     def _footing(self) -> list[str]:
@@ -197,7 +198,7 @@ class PointFit:
         if self.diagnostics:
             checks = pd.DataFrame(self.diagnostics).T
             lines.append(
-                f"{self._options.chains} chains of {self._options.draws} draws: largest R-hat "
+                f"{self._options.chains} chain(s) of {self._options.draws} draws: largest R-hat "
                 f"{checks['r_hat'].max():.3f}, smallest effective size {checks['effective_size'].min():.0f}"
             )
         if self.outliers is not None:

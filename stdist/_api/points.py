@@ -38,7 +38,7 @@ def points(
     grid: int | None = None,
     thresholds: float | Sequence[float] = (),
     chains: int = 4,
-    draws: int = 500,
+    draws: int | None = None,
     seed: int = 0,
     overwrite: bool = False,
     date_order: str | None = None,
@@ -87,7 +87,7 @@ def points(
     thresholds
         Add the probability that the response, the rate or the probability exceeds each of these.
     chains, draws, seed
-        MCMC's chains, the draws that each keeps after its warm-up, and their seed.
+        MCMC's chains, the draws that each keeps (1,000, or 500 if ``robust``), and their seed.
     date_order, encoding, separator, decimal, skip_rows, na_values
         How to read the tables, where that is ambiguous. ``date_order`` is ``"dmy"`` or ``"mdy"``.
     client, scheduler, cluster, workers, memory, progress
@@ -120,7 +120,7 @@ def points(
         lonlat=lonlat,
         date_order=date_order,
         chains=chains,
-        draws=draws,
+        draws=(500 if robust else 1000) if draws is None else draws,
         seed=seed,
     )
     if predict is not None and grid is not None:

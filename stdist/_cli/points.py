@@ -77,9 +77,7 @@ def _assignments(
     help="Add the chance that the response, rate or probability exceeds X. Repeatable.",
 )
 @click.option("--chains", type=int, default=4, show_default=True, metavar="N", help="MCMC chains.")
-@click.option(
-    "--draws", type=int, default=500, show_default=True, metavar="N", help="Draws that a chain keeps."
-)
+@click.option("--draws", type=int, metavar="N", help="Draws a chain keeps. Default: 1000; 500 with --robust.")
 @click.option("--seed", type=int, default=0, metavar="S", help="The same seed gives the same draws.")
 @click.option("--overwrite", is_flag=True, help="Replace earlier results in DIR.")
 @click.option(

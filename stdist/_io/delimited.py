@@ -24,7 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1256", "cp932", "gbk", "cp949", "big5"]
+_CODE_PAGES = ["cp1252", "cp1251", "cp1256", "cp932", "gbk", "cp949", "big5"]
 _BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x89HDF", b"CDF\x01", b"CDF\x02")
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|gesamt|average|mean)\s*:?", re.IGNORECASE)
@@ -96,12 +96,14 @@ def _decode_code_page(data: bytes, where: str) -> str:
     """Digits and separators read the same in every code page, so a guess can spoil only labels."""
     from charset_normalizer import from_bytes
 
-    matches = from_bytes(data, cp_isolation=_CODE_PAGES)
-    best = matches.best()
-    if best is None:
+    best = from_bytes(data, cp_isolation=_CODE_PAGES).best()
+    encoding = best.encoding if best else None
+    # Lone accented letters are too few for statistics, and nearly always Western.
+    runs = re.findall(rb"[\x80-\xff]+", data)
+    if sum(map(len, runs)) < 1.5 * len(runs) and "\ufffd" not in data.decode("cp1252", "replace"):
+        encoding = "cp1252"
+    if encoding is None:
         raise InputError(f"{where}; give the file's encoding with --encoding, such as cp1252.")
-    western = any("cp1252" in m.could_be_from_charset and m.chaos <= best.chaos for m in matches)
-    encoding = "cp1252" if western else best.encoding
     message = f"{where}; it was read as {encoding}. If labels look wrong, give --encoding."
     warnings.warn(message, StdistWarning, stacklevel=2)
     return data.decode(encoding)

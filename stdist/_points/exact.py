@@ -108,7 +108,7 @@ class ExactApproximation:
         return self._mode, self.kriging.coefficient_root
 
     def differentiate(self, names: Sequence[str]) -> Evaluation:
-        """With P the inverse covariance of the site means and a the dual: (a' dK a - tr(P dK)) / 2 + shift' dK a."""
+        """(a' dK a - tr(P dK)) / 2 + shift' dK a, for the dual a and the site means' precision P."""
         inverse, loadings = self.kriging.inverse, self.kriging.solved_matrix @ self.kriging.coefficient_root
         variates, traces = np.empty((len(inverse), len(names))), np.empty(len(names))
         for j, name in enumerate(names):
@@ -139,9 +139,7 @@ class ExactApproximation:
 
     def differentiate_held(self) -> tuple[np.ndarray, np.ndarray]:
         kriging, matrix = self.kriging, self._data.matrix
-        within, duals = kriging.within(matrix), kriging.fit(matrix)[1]
-        means = np.empty_like(duals)
-        means[kriging.index] = matrix - within
+        means, within, duals = kriging.means(matrix), kriging.within(matrix), kriging.fit(matrix)[1]
         gradient = means.T @ (self._dual + self._shift[1]) + within.T @ (self._within_score() + self._skew)
         return gradient, means.T @ duals + (within.T * kriging.weights) @ within
 

@@ -15,14 +15,17 @@ from stdist._io.fits import Estimate
 from stdist._latent.design import Posterior
 from stdist._latent.priors import Parameter, RangePrior, SdPrior, Theta, UniformPrior
 from stdist._latent.search import Evaluation, Peak, Target, find_peak
+from stdist._points import importance
 from stdist._points.field import Field
 from stdist._points.fitted import Fitted, noise_sds
 from stdist._points.observations import Observations, Rows
 from stdist._points.options import PointOptions
 from stdist._points.predictive import Predictor
+from stdist._points.scales import as_variance
 from stdist._runner import Runner
 
 _SMALL = 300  # With so few sites theta is far from Gaussian, and cheap to explore.
+_LARGE = 1000  # With more sites theta is well known, and only its widest axis is worth mixing over.
 _NARROW = 0.05  # Mixing over an axis of theta with a smaller sd changes no prediction.
 
 
@@ -136,17 +139,21 @@ def fit_inla(field: Field, options: PointOptions, runner: Runner) -> Fitted:
     """Mix the Laplace marginals over a design in theta."""
     data = field.data
     target, peak, start = climb(field, options, runner)
-    posterior = Posterior(target, peak)
-    design = posterior.design(range(int(np.sum(np.linalg.eigvalsh(peak.curvature) < _NARROW**-2))))
+    if target.parameters and len(data.sites) <= _SMALL and field.description["kind"] == "exact":
+        design, marginals = importance.integrate(target, peak)
+    else:
+        posterior = Posterior(target, peak)
+        wide_axes = int(np.sum(posterior.axis_sds > _NARROW))
+        design = posterior.design(range(wide_axes if len(data.sites) <= _LARGE else min(wide_axes, 1)))
+        marginals = posterior.marginals()
     corrected = options.marginals == "corrected"
     components = [partial(predict_at, field, theta, start, corrected) for theta in design.thetas]
     predictor = Predictor(components, design.weights, noise_sds(data, design.thetas))
-    marginals = posterior.marginals(400 if len(data.sites) <= _SMALL and options.time is None else 0)
     summary = predictor.mixture(data.coefficients, runner).summary()
     return Fitted(
         [Estimate(*map(float, row)) for row in zip(*summary, strict=True)],
         {name: Estimate(*astuple(marginal)) for name, marginal in marginals.items()},
-        log_likelihood(field, design.thetas[0], start),
+        log_likelihood(field, target.theta(peak.point), start),
         _has_converged(peak),
         predictor,
     )
@@ -158,18 +165,28 @@ def fit_ml(field: Field, options: PointOptions, runner: Runner) -> Fitted:
     first_target, first_peak, start = climb(field, options, runner)
     theta = first_target.theta(first_peak.point)
     held = _Held(*field.approximate(theta, start=start).coefficients())
-    free = [replace(parameter, prior=None) for parameter in first_target.parameters]
+    free = [
+        as_variance(p, theta[p.name]) if p.name == "noise_sd" else replace(p, prior=None)
+        for p in first_target.parameters
+    ]
     objective = _Objective(field, [parameter.name for parameter in free], runner, held)
     objective.start = start
     target = Target(objective, free + held.parameters, options.fix)
-    peak = find_peak(target, start=theta, tolerance=1e-7)
-    theta, covariance = target.theta(peak.point), np.linalg.inv(peak.curvature)
+    # Rounding may stop the first climb short of its tolerance; the second judges convergence.
+    polished = find_peak(target, start=theta, tolerance=1e-9, exact_curvature=False)
+    peak = find_peak(target, start=target.theta(polished.point), tolerance=1e-4)
+    inside = np.array([parameter.name not in peak.at_bounds for parameter in target.parameters], dtype=bool)
+    coupled = np.outer(inside, inside) | np.eye(len(inside), dtype=bool)
+    theta, covariance = target.theta(peak.point), np.linalg.inv(peak.curvature * coupled)
 
     reach = ndtri(0.975) * np.array([-1.0, 1.0])
     estimates = {}
     for parameter, point, sd in zip(free, peak.point, np.sqrt(covariance.diagonal()), strict=False):
-        bounds = parameter.natural(point + reach * sd).tolist()
-        estimates[parameter.name] = Estimate(theta[parameter.name], sd * parameter.jacobian(point), *bounds)
+        lower, upper = parameter.natural(point + reach * sd).tolist()
+        spread = min(
+            sd * parameter.jacobian(point), upper / reach[1]
+        )  # The slope is infinite at a variance of 0.
+        estimates[parameter.name] = Estimate(theta[parameter.name], spread, lower, upper)
     loadings = data.coefficients.matrix @ held.root
     sds = np.sqrt(np.einsum("ij,jk,ik->i", loadings, covariance[len(free) :, len(free) :], loadings))
     values = data.coefficients.offset + data.coefficients.matrix @ held.at(theta)

@@ -8,7 +8,6 @@ number of rows. What varies within a site informs only b.
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
 
 
@@ -29,12 +28,12 @@ class Kriging:
         self.noise = np.zeros(sites) if weights is None else 1 / np.bincount(index, weights, sites)
         shares = np.ones(rows) if weights is None else weights * self.noise[index]
         shares[np.bincount(index)[index] == 1] = 1.0  # Exactly, so that nothing varies within such a site.
-        self._averager = sparse.csc_array((shares, index, np.arange(rows + 1)), shape=(sites, rows))
+        self._shares = shares
 
         total = covariance.copy()
         total.flat[:: sites + 1] += self.noise
         self._factor = cholesky(total.T, lower=True, overwrite_a=True, check_finite=False)
-        means = self._averager @ matrix
+        means = self.means(matrix)
         self.within_matrix = matrix - means[index]
         self.solved_matrix = self.solve(means)
         precision = means.T @ self.solved_matrix + (self.within_matrix.T * self.weights) @ self.within_matrix
@@ -52,20 +51,26 @@ class Kriging:
         """L^-1 b, where L L' = K + N."""
         return solve_triangular(self._factor, b, lower=True, check_finite=False)
 
+    def means(self, rows: np.ndarray) -> np.ndarray:
+        """The weighted mean at each site, of (rows,) or (rows, k) values."""
+        total = np.zeros((len(self.noise), *rows.shape[1:]))
+        np.add.at(total, self.index, (self._shares * rows.T).T)
+        return total
+
     def within(self, rows: np.ndarray) -> np.ndarray:
         """Each row's departure from its site's mean."""
-        return rows - (self._averager @ rows)[self.index]
+        return rows - self.means(rows)[self.index]
 
     def fit(self, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The posterior mean of b, and the dual vector a for which that of u is K a."""
-        means = self._averager @ response
+        means = self.means(response)
         pull = self.solved_matrix.T @ means + (self.within_matrix.T * self.weights) @ self.within(response)
         coefficients = self.coefficient_root @ (self.coefficient_root.T @ pull)
         return coefficients, self.solve(means) - self.solved_matrix @ coefficients
 
     def log_density(self, residual: np.ndarray) -> float:
         """log p(r | b), given r - X b."""
-        white = self.whiten(self._averager @ residual)
+        white = self.whiten(self.means(residual))
         total = white @ white + self.log_determinant + len(residual) * np.log(2 * np.pi)
         if len(residual) > len(white):
             total += (
@@ -104,7 +109,7 @@ class Kriging:
         return of_sites[self.index] + (self.row_loadings**2).sum(axis=1)
 
     def variance(self, matrix: np.ndarray, cross: np.ndarray, prior: np.ndarray | float) -> np.ndarray:
-        """The posterior variance of ``matrix`` b + v, where v has variance ``prior`` and Cov(u, v) = ``cross``."""
+        """The posterior variance of ``matrix`` b + v, where Var(v) = ``prior`` and Cov(u, v) = ``cross``."""
         of_field = np.maximum(prior - (self.whiten(cross) ** 2).sum(axis=0), 0)
         return of_field + (self._loadings(matrix, cross) ** 2).sum(axis=1)
 

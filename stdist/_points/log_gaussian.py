@@ -4,7 +4,8 @@
 
 With e and beta integrated out, Z has covariance D C D + noise_sd^2 I + c X X', where D = sigma /
 sqrt(lambda). The sampler moves h in log lambda = -v / 2 + sqrt(v) L h, with L L' = C, and the
-logarithms of the five parameters.
+logarithms of the five parameters. The data cannot tell sigma from the overall level of lambda,
+so the mean of log D takes the place of log sigma; that shear has a Jacobian of 1.
 """
 
 from collections.abc import Mapping
@@ -24,7 +25,7 @@ COEFFICIENT_SD = 100.0  # in typical residuals
 
 @dataclass(frozen=True)
 class RobustPriors:
-    """Each of the first three is (a, b, c) of a density proportional to x^(a - 1) exp(-(b^2 / x + c^2 x) / 2).
+    """The first three are (a, b, c) of densities proportional to x^(a - 1) exp(-(b^2 / x + c^2 x) / 2).
 
     They are the priors of 1 / sigma^2 in typical residuals, of noise_sd^2 / sigma^2, and of v. The
     range, in median distances between sites, and the smoothness are exponential with these rates.
@@ -37,9 +38,12 @@ class RobustPriors:
     smoothness_rate: float
 
 
+_VAGUE = (1e-6, 0.0, np.sqrt(2e-6))
+# The paper's priors favour a smooth, long-range lambda, a large nugget and light tails, all of which
+# keep a lone site from standing out. The default has v near 1, a kurtosis of about 9, and little noise.
 PRIORS = {
-    "paper": RobustPriors((1e-6, 0.0, np.sqrt(2e-6)), (0.0, 0.6, 1.0), (0.0, 0.5, 2.0), 0.9 / 2, 0.5),
-    "default": RobustPriors((1e-6, 0.0, np.sqrt(2e-6)), (0.0, 0.1, 1.0), (0.0, 0.5, 0.7), 0.9 / 2, 0.5),
+    "paper": RobustPriors(_VAGUE, (0.0, 0.6, 1.0), (0.0, 0.5, 2.0), 0.45, 0.5),
+    "default": RobustPriors(_VAGUE, (0.0, 0.1, 3.0), (0.0, 3.5, 3.0), 3.0, 2.0),
 }
 
 
@@ -56,6 +60,7 @@ class LogGaussianDensity:
         self.free = np.array([name not in fixed for name in PARAMETERS])
         self._values = np.array([fixed.get(name, 1.0) for name in PARAMETERS]) / self.units
         self._count, self._sites = int(self.free.sum()), len(data.sites)
+        self._shear = self.free[2] / (2 * self._sites)
         self.dimension = self._count + self._sites * bool(self._values[4])
 
         # In order of site, so that without repeats rows and sites are the same thing.
@@ -89,9 +94,11 @@ class LogGaussianDensity:
 
     def unpack(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The five parameters in the data's units, log lambda at the sites, and C."""
-        values = self._parameters(position)[1]
+        logs, values = self._parameters(position)
         correlation, factor = self._correlation(self._mixture.weights(*values[:2])[0])
-        return values * self.units, self._log_lambda(factor, values[4], position[self._count :]), correlation
+        log_lambda = self._log_lambda(factor, values[4], position[self._count :])
+        values[2] = np.exp(logs[2] + self._shear * log_lambda.sum())
+        return values * self.units, log_lambda, correlation
 
     def _parameters(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         logs = self._logs.copy()
@@ -115,11 +122,12 @@ class LogGaussianDensity:
 
     def _evaluate(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         (logs, values), h = self._parameters(position), position[self._count :]
-        range_, smoothness, sigma, noise, variance = values
+        range_, smoothness, _, noise, variance = values
         weights, weight_slopes = self._mixture.weights(range_, smoothness)
         correlation, factor = self._correlation(weights)
         log_lambda = self._log_lambda(factor, variance, h)
-        scales = sigma * np.exp(-log_lambda / 2)
+        logs[2] += self._shear * log_lambda.sum()
+        scales = np.exp(logs[2] - log_lambda / 2)
         products = np.outer(scales, scales)
         value, by_field, by_noise = self._likelihood(products * correlation, noise)
         if not np.isfinite(value):
@@ -127,21 +135,22 @@ class LogGaussianDensity:
 
         by_correlation = by_field * products  # twice the derivative, as is by_field
         by_log_scale = np.einsum("ij,ij->i", by_correlation, correlation)
-        by_h, by_variance = h, 0.0
+        t = self._prior_map @ logs
+        above, below = self._above * np.exp(t), self._below * np.exp(-t)
+        value += (self._shapes * t - above - below).sum() - h @ h / 2
+        by_logs = (self._shapes - above + below) @ self._prior_map
+        by_logs[2] += by_log_scale.sum()
+        by_logs[3] += by_noise
+        by_h = h
         if len(h):
-            by_h = (-np.sqrt(variance) / 2) * (by_log_scale @ factor)
-            by_variance = -by_log_scale @ (log_lambda - variance / 2) / 4
+            by_log_lambda = self._shear * by_logs[2] - by_log_scale / 2
+            by_h = np.sqrt(variance) * (by_log_lambda @ factor)
+            by_logs[4] += by_log_lambda @ (log_lambda - variance / 2) / 2
             # Back through the Cholesky factor: L^-T (the lower half of L' dL) L^-1.
             inverse = lapack.dtrtri(factor, lower=True)[0]
             through = inverse.T @ (np.outer(by_h, h) * self._half_lower) @ inverse
             by_correlation += through + through.T
-        by_shape = weight_slopes @ self._mixture.pull_back(by_correlation.take(self._upper))
-
-        t = self._prior_map @ logs
-        above, below = self._above * np.exp(t), self._below * np.exp(-t)
-        by_logs = (self._shapes - above + below) @ self._prior_map
-        by_logs += (*by_shape, by_log_scale.sum(), by_noise, by_variance)
-        value += (self._shapes * t - above - below).sum() - h @ h / 2
+        by_logs[:2] += weight_slopes @ self._mixture.pull_back(by_correlation.take(self._upper))
         return value, np.concatenate([by_logs[self.free], by_h - h])
 
     def _likelihood(self, field: np.ndarray, noise: float) -> tuple[float, np.ndarray, float]:

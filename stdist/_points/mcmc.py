@@ -1,14 +1,15 @@
 """MCMC for the GLMM with an exact covariance.
 
-For Gaussian responses the field integrates out, and NUTS runs on theta alone. For counts, the
-working responses at the posterior's peak are kept fixed. Kriging them at any theta gives a
-Gaussian N(m, S) close to the latent posterior, and the chain moves z in x = m + S^(1/2) z. Then z
-is nearly standard normal and nearly independent of theta, whether the counts say much or little.
-NUTS updates z, and Metropolis steps update theta with z held.
+For counts, the working responses at the posterior's peak are kept fixed. Kriging them at any theta
+gives a Gaussian N(m, S) close to the latent posterior, and the chain moves z in x = m + S^(1/2) z.
+Then z is nearly standard normal and nearly independent of theta, whether the counts say much or
+little. NUTS updates z, and Metropolis steps update theta with z held. For Gaussian responses that
+kriging is exact, so the field integrates out and z covers only the coefficients.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -24,6 +25,7 @@ from stdist._points.kriging import Kriging
 from stdist._points.observations import Rows
 from stdist._points.options import PointOptions
 from stdist._points.predictive import Component, Predictor
+from stdist._points.scales import on_root_scale
 from stdist._runner import Runner
 
 _JITTER = 1e-10
@@ -33,15 +35,13 @@ _TAILS = 4  # degrees of freedom of the independent proposals
 def fit_mcmc(field: ExactField, options: PointOptions, runner: Runner) -> Fitted:
     """Sample the posterior, starting from its Laplace approximation."""
     data = field.data
-    found, peak, start = climb(field, options, runner)
-    names = [parameter.name for parameter in found.parameters]
-    target = Target(partial(_marginal, field, names), found.parameters, found.fixed)
-    setting = _Setting(
-        field, target, peak.point, np.linalg.cholesky(np.linalg.inv(peak.curvature)), options.draws
-    )
-    raw = chains.run_chains(
-        partial(_gaussian_chain if data.gaussian else _count_chain, setting), options, runner
-    )
+    target, peak, start = climb(field, options, runner)
+    at_peak = log_likelihood(field, target.theta(peak.point), start)
+    target, centre, covariance = on_root_scale(target, peak)
+    names = [parameter.name for parameter in target.parameters]
+    # Chains need only the priors and bounds; the objective holds the runner, which cannot travel.
+    setting = _Setting(field, replace(target, objective=_no_objective), centre, covariance, options.draws)
+    raw = chains.run_chains(partial(_chain, setting), options, runner)
 
     coefficients = data.coefficients.offset + raw["coefficients"] @ data.coefficients.matrix.T
     draws = dict(zip(coefficient_labels(data), np.moveaxis(coefficients, -1, 0), strict=True))
@@ -67,7 +67,7 @@ def fit_mcmc(field: ExactField, options: PointOptions, runner: Runner) -> Fitted
     return Fitted(
         [chains.estimate(draws[label]) for label in coefficient_labels(data)],
         {name: chains.estimate(draws[name]) for name in names},
-        log_likelihood(field, target.theta(peak.point), start),
+        at_peak,
         converged,
         Predictor(components, np.full(len(thetas), 1 / len(thetas)), noise_sds(data, thetas)),
         draws,
@@ -75,58 +75,41 @@ def fit_mcmc(field: ExactField, options: PointOptions, runner: Runner) -> Fitted
     )
 
 
+def _no_objective(thetas: Sequence[Theta], derivatives: bool) -> list[Evaluation]:
+    return [Evaluation(0.0) for _ in thetas]
+
+
 @dataclass(frozen=True)
 class _Setting:
-    """What a chain needs; theta's posterior is roughly N(``centre``, ``root`` ``root``')."""
-
     field: ExactField
-    target: Target
+    prior: Target
     centre: np.ndarray
-    root: np.ndarray
+    covariance: np.ndarray
     draws: int
 
-    def allows(self, point: np.ndarray) -> bool:
-        return bool(np.all(point == np.clip(point, *self.target.bounds)))
+
+class _GaussianTransport:
+    """The map from z to the coefficients at one theta, and the joint density of theta and z."""
+
+    def __init__(self, setting: _Setting, point: np.ndarray) -> None:
+        posterior = setting.field.approximate(setting.prior.theta(point))
+        self._mean, self._root = posterior.coefficients()
+        self._constant = setting.prior.log_priors(point).sum() + posterior.log_marginal
+
+    def latent(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._mean + self._root @ z, np.empty(0)
+
+    def density(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._constant - z @ z / 2, -z
 
 
-def _marginal(field: ExactField, names: Sequence[str], thetas: Sequence[Theta], _: bool) -> list[Evaluation]:
-    return [field.approximate(theta).differentiate(names) for theta in thetas]
-
-
-def _gaussian_chain(setting: _Setting, rng: np.random.Generator) -> chains.Draws:
-    target, root = setting.target, setting.root
-    lower, upper = target.bounds
-
-    def fold(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Reflect at the bounds, which keeps the density continuous; also the slope of the fold."""
-        phase = (setting.centre + root @ z - lower) % (2 * (upper - lower)) - (upper - lower)
-        return upper - np.abs(phase), -np.sign(phase)
-
-    def density(z: np.ndarray) -> tuple[float, np.ndarray]:
-        point, slope = fold(z)
-        try:
-            (found,) = target.derivatives([point])
-        except np.linalg.LinAlgError:
-            found = Evaluation(-np.inf)
-        return found.value, np.zeros_like(z) if found.gradient is None else (slope * found.gradient) @ root
-
-    warm_up = chains.warm_up_length(setting.draws)
-    chain = nuts.sample(density, rng.uniform(-1, 1, len(root)), rng, warm_up=warm_up, draws=setting.draws)
-    points = np.array([fold(z)[0] for z in chain.draws])
-    coefficients = []
-    for point in points:
-        mean, spread = setting.field.approximate(target.theta(point)).coefficients()
-        coefficients.append(mean + spread @ rng.standard_normal(len(mean)))
-    return {"point": points, "coefficients": np.array(coefficients), "diverging": chain.diverged}
-
-
-class _Transport:
+class _CountTransport:
     """The map from z to the coefficients and site effects at one theta, and the density of z under it."""
 
     def __init__(self, setting: _Setting, anchor: CountApproximation, point: np.ndarray) -> None:
-        data, self.point = setting.field.data, point
+        data = setting.field.data
         self._data, self._anchor, self._family = data, anchor, data.likelihood()
-        covariance = setting.field.covariance(setting.target.theta(point), data.sites)
+        covariance = setting.field.covariance(setting.prior.theta(point), data.sites)
         kriging = Kriging(covariance, data.index, anchor.kriging.weights, data.matrix, data.coefficient_sd)
         coefficients, dual = kriging.fit(anchor.working)
         effects, explained = covariance @ dual, kriging.whiten(covariance)
@@ -138,7 +121,7 @@ class _Transport:
         self._root[:count, :count] = kriging.coefficient_root
         self._root[count:, :count] = -covariance @ kriging.solved_matrix @ kriging.coefficient_root
         self._root[count:, count:] = cholesky(spread, lower=True, check_finite=False)
-        self._constant = setting.target.log_priors(point).sum() + kriging.log_marginal(
+        self._constant = setting.prior.log_priors(point).sum() + kriging.log_marginal(
             anchor.working, coefficients
         )
 
@@ -158,25 +141,31 @@ class _Transport:
         return self._constant + expansion.log_likelihood + (pull @ residual - z @ z) / 2, gradient
 
 
-def _count_chain(setting: _Setting, rng: np.random.Generator) -> chains.Draws:
-    centre, root, data = setting.centre, setting.root, setting.field.data
-    anchor = CountApproximation(setting.field, setting.target.theta(centre), None, None)
-    first = np.clip(centre + root @ rng.uniform(-1, 1, len(centre)), *setting.target.bounds)
-    here = _Transport(setting, anchor, first)
-    z = rng.uniform(-1, 1, len(data.names) + len(data.sites))
-    sampler, warm_up = nuts.Nuts(np.ones(len(z)), rng), chains.warm_up_length(setting.draws)
-    kept = []
+def _chain(setting: _Setting, rng: np.random.Generator) -> chains.Draws:
+    data, bounds = setting.field.data, setting.prior.bounds
+    centre, root = setting.centre, np.linalg.cholesky(setting.covariance)
+    transport: Callable[[np.ndarray], _GaussianTransport | _CountTransport]
+    if data.gaussian:
+        transport = partial(_GaussianTransport, setting)
+    else:
+        anchor = CountApproximation(setting.field, setting.prior.theta(centre), None, None)
+        transport = partial(_CountTransport, setting, anchor)
+    point = np.clip(centre + root @ rng.uniform(-0.5, 0.5, len(centre)), *bounds)
+    z = rng.uniform(-1, 1, len(data.names) + (0 if data.gaussian else len(data.sites)))
+    here, sampler = transport(point), nuts.Nuts(np.ones(len(z)), rng)
+    warm_up, kept = chains.warm_up_length(setting.draws), []
     for i in range(warm_up + setting.draws):
         z = sampler.move(here.density, z)
         if i < warm_up:
             sampler.adapt(last=i == warm_up - 1)
-        for independent in (True, False) if len(centre) else ():
-            point, log_ratio = _propose(here.point, centre, root, rng, independent=independent)
-            if setting.allows(point):
-                there = _Transport(setting, anchor, point)
-                if -rng.standard_exponential() < there.density(z)[0] - here.density(z)[0] + log_ratio:
-                    here = there
-        kept.append((here.point, *here.latent(z), sampler.diverged))
+        for independent in (True, False, True) if len(centre) else ():
+            proposal, log_ratio = _propose(point, centre, root, rng, independent=independent)
+            if np.all(proposal == np.clip(proposal, *bounds)):
+                with suppress(np.linalg.LinAlgError):
+                    there = transport(proposal)
+                    if -rng.standard_exponential() < there.density(z)[0] - here.density(z)[0] + log_ratio:
+                        point, here = proposal, there
+        kept.append((point, *here.latent(z), sampler.diverged))
         if i == warm_up - 1 and len(centre):
             visited = np.array([draw[0] for draw in kept])
             centre = (centre + visited.mean(axis=0)) / 2

@@ -59,10 +59,12 @@ def _place_nodes(sites: np.ndarray, node_count: int) -> np.ndarray:
     tree = KDTree(sites)
     few = 3 * len(sites) <= node_count
     wanted = node_count - few * len(sites)
-    fineness = min(1.0, float(np.sqrt(len(sites) / node_count)))
+    # Spacing is measured over enough sites that cells grow gradually away from a cluster.
+    rank = int(max(np.clip(len(sites) // 8, 3, 12), 12 * len(sites) / node_count))
+    fineness = float(np.sqrt(len(sites) / node_count))
     attempts = []
     for _ in range(6):
-        attempts.append(_quadtree(tree, fineness, wanted))
+        attempts.append(_quadtree(tree, rank, fineness, wanted))
         ratio = len(attempts[-1][0]) / wanted
         if 0.85 < ratio < 1.1:
             break
@@ -74,18 +76,19 @@ def _place_nodes(sites: np.ndarray, node_count: int) -> np.ndarray:
         neighbours = tree.query_ball_point(sites, 0.2 * local_width)
         anchors = sites[[min(near) == site for site, near in enumerate(neighbours)]]
         centres = np.vstack([anchors, centres[KDTree(anchors).query(centres)[0] > 0.45 * widths]])
-    return np.vstack([centres, (0.5 + _MARGIN) * _CORNERS])
+    rim = np.vstack([_CORNERS, np.eye(2), -np.eye(2)])
+    return np.vstack([centres, (0.5 + _MARGIN) * rim])
 
 
-def _quadtree(tree: KDTree, fineness: float, wanted: int) -> tuple[np.ndarray, np.ndarray]:
+def _quadtree(tree: KDTree, rank: int, fineness: float, wanted: int) -> tuple[np.ndarray, np.ndarray]:
     """Centres and widths of cells no wider than ``fineness`` times the local spacing of the sites."""
-    rank = min(tree.n, 12)
+    widest = 5 / np.sqrt(wanted)  # Gaps between the sites are predicted too.
     centres, width = np.zeros((1, 2)), 1 + 2 * _MARGIN
     leaves, widths = [], []
     for depth in range(_DEEPEST + 1):
         spacing = tree.query(centres, [rank])[0][:, 0] * np.sqrt(np.pi / rank)
         outside = np.linalg.norm(np.maximum(np.abs(centres) - tree.maxes - width / 2, 0), axis=1)
-        split = (width > fineness * spacing + _GROWTH * outside) | (depth < 2)
+        split = width > np.minimum(fineness * spacing, widest) + _GROWTH * outside
         if depth == _DEEPEST or len(centres) > 4 * wanted:
             split[:] = False
         leaves.append(centres[~split])

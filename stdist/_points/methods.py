@@ -1,9 +1,10 @@
 """Choose how the field is represented, and hand the fit to its method."""
 
 import logging
+import warnings
 from typing import Any
 
-from stdist._errors import InputError
+from stdist._errors import InputError, StdistWarning
 from stdist._points.exact import ExactField
 from stdist._points.fitted import Fitted
 from stdist._points.inference import fit_inla, fit_ml
@@ -59,6 +60,14 @@ def fit_observations(
     if mesh:
         field = MeshField(data, nugget=options.nugget, node_count=options.mesh_nodes, memory=runner.memory)
         _log.info(f"Matern field of smoothness 1 on a mesh of {len(field.mesh.nodes)} nodes")
-        return fit(field, options, runner), field.description
+        fitted = fit(field, options, runner)
+        range_ = options.fix.get("range") or fitted.hyperparameters["range"].estimate
+        if range_ < 3 * field.spacing:
+            message = (
+                f"The range, {range_:.3g}, is short for a mesh spaced {field.spacing:.3g} apart, "
+                "so it is likely overestimated; give more --mesh-nodes."
+            )
+            warnings.warn(message, StdistWarning, stacklevel=2)
+        return fitted, field.description
     exact = ExactField(data, options.smoothness or (0.5 if options.time is None else 1.0))
     return (fit_mcmc if options.method == "mcmc" else fit)(exact, options, runner), exact.description

@@ -96,7 +96,7 @@ class Layout:
         self.used = ~np.isnan(design.response + design.offset + design.matrix.sum(axis=1)) & (size > 0)
         if not self.used.all():
             _log.info(f"{np.sum(~self.used)} of {len(table)} rows lack a value and are not fitted")
-        sites, index = self._places(table)[self.used].distinct()
+        sites, index = self.places(table)[self.used].distinct()
         if len(np.unique(sites.positions, axis=0)) < 3 or self.used.sum() <= len(design.names):
             raise InputError("A spatial model needs responses at 3 or more different places; check --coords.")
         if options.family == "gaussian" and not options.nugget and len(sites) < len(index):
@@ -110,7 +110,7 @@ class Layout:
     def rows(self, table: pd.DataFrame) -> tuple[Rows, np.ndarray | None]:
         """A table's linear predictors, NaN where a covariate is missing, and its exposures or trials."""
         matrix, offset = self.design.for_table(table)
-        rows = Rows(matrix @ self._basis, offset + matrix @ self._centre, self._places(table))
+        rows = Rows(matrix @ self._basis, offset + matrix @ self._centre, self.places(table))
         try:
             return rows, self._sizes(table)
         except tables.MissingColumnError:
@@ -191,7 +191,8 @@ class Layout:
             raise InputError(f"Column {name!r} holds a single time; leave out --time.")
         self._first_time, self.time_step = times.min(), float(np.quantile(steps, 0.5, method="lower"))
 
-    def _places(self, table: pd.DataFrame) -> Places:
+    def places(self, table: pd.DataFrame) -> Places:
+        """Where and when a table's rows lie."""
         positions = tables.coordinate_columns(table, self.options.coords)
         if self.lonlat:
             degrees = positions[:, ::-1] if self._swapped else positions

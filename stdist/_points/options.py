@@ -78,7 +78,7 @@ class PointOptions:
             and self.method != "mcmc",
             "--robust has no time dimension; leave out --time, or fit each time.": self.robust and self.time,
             "--priors paper are the priors of --robust; add it.": self.priors == "paper" and not self.robust,
-            "MCMC uses the exact covariance; leave out --field mesh and --mesh-nodes, or give --method inla.": (
+            "MCMC has no mesh; leave out --field mesh and --mesh-nodes, or give --method inla.": (
                 self.method == "mcmc" and (self.field == "mesh" or self.mesh_nodes)
             ),
             "--field exact has no mesh; leave out --mesh-nodes.": self.field == "exact" and self.mesh_nodes,

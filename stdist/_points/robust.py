@@ -81,7 +81,7 @@ def _chain(
 
 @dataclass(frozen=True)
 class _Draw:
-    """Given lambda the model is Gaussian. ``shock`` is the standard normal part of log lambda at new sites."""
+    """Given lambda the model is Gaussian. ``shock`` is the random part of log lambda at new sites."""
 
     data: Observations
     theta: Theta
@@ -125,12 +125,12 @@ class _Draw:
 
 
 def _outliers(log_lambda: np.ndarray, priors: RobustPriors, variance: float | None) -> dict[str, np.ndarray]:
-    """For each site: lambda's mean, its 95% highest-density interval, and the Bayes factor for lambda = 1."""
+    """Each site's median lambda, its 95% highest-density interval and the Bayes factor for lambda = 1."""
     from arviz_stats.base import array_stats
 
     lower, upper = array_stats.hdi(np.exp(log_lambda), 0.95, axis=0).T
     return {
-        "lambda": np.exp(log_lambda).mean(axis=0),
+        "lambda": np.exp(np.median(log_lambda, axis=0)),
         "lambda_lower": lower,
         "lambda_upper": upper,
         "bayes_factor": np.ones(len(upper)) if variance == 0 else savage_dickey(log_lambda, priors, variance),

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from stdist._latent.priors import Theta
 from stdist._latent.search import Evaluation
 from stdist._latent.space import Effects, Matern
 from stdist._latent.time import Autoregressive
+from stdist._points.matern import matern
 from stdist._points.mesh import Mesh, finite_elements
 from stdist._points.observations import Observations, Rows
 from stdist._points.places import Chart, Places
@@ -35,7 +37,7 @@ class _System(DirectSystem):
 
 
 class _Solver(DirectSolver):
-    def factorise(self, state: model.State, weights: Sequence[np.ndarray]) -> _System:
+    def factorise(self, state: model.State, weights: Sequence[np.ndarray]) -> DirectSystem:
         return _System(self, state, weights)
 
 
@@ -50,22 +52,25 @@ class MeshField:
         remedy = "give fewer --mesh-nodes" + ", or group the times into fewer steps" * (len(self.times) > 1)
         if node_count * len(self.times) > MOST_UNKNOWNS:
             raise InputError(
-                f"{node_count} mesh nodes at {len(self.times)} times exceed {MOST_UNKNOWNS} unknowns; {remedy}."
+                f"{node_count} nodes at {len(self.times)} times exceed {MOST_UNKNOWNS} unknowns; {remedy}."
             )
         self.mesh = mesh = Mesh(flat, node_count)
         mass, stiffness = finite_elements(mesh.nodes, mesh.triangles)
         # Ranks in place of coordinates, so that the ordering sees a graded mesh as an even one.
         ranks = mesh.nodes.argsort(axis=0).argsort(axis=0) / np.sqrt(len(mass))
-        space = Matern(mass * self.chart.area_scale(mesh.nodes), [stiffness], ranks)
+        self._areas = mass * self.chart.area_scale(mesh.nodes)
+        space = Matern(self._areas, [stiffness], ranks)
         nodes, weights = mesh.locate(flat)
+        self.spacing = float(np.sqrt(np.median(self._areas[nodes])))
+        self._is_empty = np.bincount(nodes.ravel(), weights.ravel(), len(mass)) < 1e-6
         components = [
             model.Component("field", space, Autoregressive(self.times) if len(self.times) > 1 else None)
         ]
         terms = [model.Term("field", nodes[data.index], weights[data.index])]
-        components.append(
-            model.Component("coefficients", Effects(np.ones(len(data.names)), parameter="vague"))
-        )
-        terms.append(model.Term("coefficients", np.arange(len(data.names)), data.matrix))
+        if data.names:
+            effects = Effects(np.ones(len(data.names)), parameter="vague")
+            components.append(model.Component("coefficients", effects))
+            terms.append(model.Term("coefficients", np.arange(len(data.names)), data.matrix))
         self.site_effects = nugget and not data.gaussian
         if self.site_effects:
             effects = Effects(np.ones(len(flat)), parameter="noise_sd", coordinates=ranks[nodes[:, 0]])
@@ -84,6 +89,16 @@ class MeshField:
     def description(self) -> dict[str, float | str]:
         return {"kind": "mesh", "smoothness": 1.0, "nodes": len(self.mesh.nodes)}
 
+    def missed_share(self, nodes: np.ndarray, weights: np.ndarray, range_: float) -> np.ndarray:
+        """The share of the field's variance that is too fine for the mesh at some points; 1 off the mesh.
+
+        Large triangles hold only averages of the field; the rule follows a regular lattice's loss of
+        variance. Among the sites, the nugget has taken up what is missed.
+        """
+        spacing = np.sqrt((weights * self._areas[nodes]).sum(axis=1))
+        away = (weights * self._is_empty[nodes]).sum(axis=1)
+        return np.where(weights.any(axis=1), away * (1 - matern(0.7 * spacing, range_, 1.0)) ** 2, 1.0)
+
     def approximate(
         self, theta: Theta, *, held: np.ndarray | None = None, start: np.ndarray | None = None
     ) -> "MeshApproximation":
@@ -91,7 +106,7 @@ class MeshField:
 
 
 class MeshApproximation:
-    """The engine's Laplace step. Held coefficients move into the offset, and their prior shrinks to a point."""
+    """The engine's Laplace step. Held coefficients join the offset, and their prior shrinks to a point."""
 
     def __init__(
         self, field: MeshField, theta: Theta, held: np.ndarray | None, start: np.ndarray | None
@@ -101,7 +116,7 @@ class MeshApproximation:
         self._held = np.zeros(len(data.names)) if held is None else held
         shifted, group = copy.copy(field.model), copy.copy(field.model.groups[0])
         group.offset, shifted.groups = data.offset + data.matrix @ self._held, [group]
-        self._coefficients = shifted.starts["coefficients"] + np.arange(len(data.names))
+        self._coefficients = shifted.starts.get("coefficients", 0) + np.arange(len(data.names))
         if start is not None and held is not None:
             start = start.copy()
             start[self._coefficients] = 0.0
@@ -158,11 +173,11 @@ class MeshApproximation:
         return mean, np.sqrt(np.maximum(variance, 0))
 
     def _field_variance(self, index: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        variance = np.zeros(len(index))
+        system, variance = cast(_System, self._mode.system), np.zeros(len(index))
         for i, j in zip(*np.tril_indices(index.shape[1]), strict=True):
             products = weights[:, i] * weights[:, j] * (1 if i == j else 2)
             live = np.flatnonzero(products)
-            variance[live] += products[live] * self._mode.system.entries(index[live, i], index[live, j])
+            variance[live] += products[live] * system.entries(index[live, i], index[live, j])
         return variance
 
     def _projection(self, places: Places) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -172,7 +187,9 @@ class MeshApproximation:
         steps, carried, fresh = _bridge(field.times, places.times, theta.get("ar1", 0.0))
         index = (steps[:, :, None] * len(field.mesh.nodes) + nodes[:, None]).reshape(len(places), -1)
         weights = (carried[:, :, None] * shares[:, None]).reshape(len(places), -1)
-        unresolved = theta["sigma"] ** 2 * np.where(shares.any(axis=1), fresh, 1.0)
+        unresolved = theta["sigma"] ** 2 * (
+            fresh + (1 - fresh) * field.missed_share(nodes, shares, theta["range"])
+        )
         if field.site_effects:
             site = field.data.sites.find(places)
             index = np.column_stack([index, field.model.starts["sites"] + np.maximum(site, 0)])
@@ -182,7 +199,7 @@ class MeshApproximation:
 
 
 def _bridge(known: np.ndarray, times: np.ndarray, ar1: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """An AR(1) of variance 1 at ``times``: the steps (n, 2) around each, their weights, and the variance left."""
+    """A unit AR(1) at ``times``: the steps (n, 2) around each, their weights and the variance left."""
     after = np.searchsorted(known, times, side="right")
     steps = np.column_stack([after - 1, after])
     inside = (steps >= 0) & (steps < len(known))

@@ -24,7 +24,7 @@ def grid_table(table: pd.DataFrame, layout: Layout, cells: int) -> pd.DataFrame:
     counts = 1 + np.ceil(extent / extent.max() * (min(cells, _MOST_CELLS) - 1) - 1e-9).astype(int)
     axes = {}
     if options.time is not None:
-        first = np.unique(layout.rows(table)[0].places.times, return_index=True)[1]  # type: ignore[union-attr]
+        first = np.unique(layout.places(table).times, return_index=True)[1]
         axes[options.time] = table[tables.find_column(table, options.time)].to_numpy()[first]
     total = float(np.prod([*counts, *map(len, axes.values())], dtype=float))
     if total > _MOST_CELLS:
@@ -38,7 +38,7 @@ def grid_table(table: pd.DataFrame, layout: Layout, cells: int) -> pd.DataFrame:
         layout.design.for_table(grid[:1])
     except tables.MissingColumnError:
         raise InputError(
-            "A grid has only coordinates, but the formula needs other columns; give them in a table with --predict."
+            "A grid has only coordinates, but the formula needs other columns; give a table with --predict."
         ) from None
     return grid
 

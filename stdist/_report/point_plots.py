@@ -58,8 +58,8 @@ def correlation(range_: Estimate, smoothness: float, diameter: float, unit: str,
     """The Matern curve, out to where it has died away or the data end."""
     ax = ax or plt.subplots(layout="constrained")[1]
     distance = np.linspace(0, min(diameter, 2 * range_.upper), 200)
-    band = (matern(distance, bound, smoothness) for bound in (range_.lower, range_.upper))
-    ax.fill_between(distance, *band, alpha=0.25, linewidth=0, label="95% interval of the range")
+    near, far = (matern(distance, bound, smoothness) for bound in (range_.lower, range_.upper))
+    ax.fill_between(distance, near, far, alpha=0.25, linewidth=0, label="95% interval of the range")
     ax.plot(distance, matern(distance, range_.estimate, smoothness), label=f"range {range_.estimate:.4g}")
     ax.set(xlabel=f"distance ({unit})", ylabel="correlation", ylim=(0, 1), xlim=(0, distance[-1]))
     ax.legend()
@@ -69,7 +69,7 @@ def correlation(range_: Estimate, smoothness: float, diameter: float, unit: str,
 def outliers(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Intervals of lambda by data row, the outliers' in red."""
     ax = ax or plt.subplots(layout="constrained")[1]
-    rows, colours = np.arange(len(table)) + 1, np.where(table["outlier"], "tab:red", "tab:gray")
+    rows, colours = np.arange(len(table)) + 1, np.where(table["outlier"], "tab:red", "tab:gray").tolist()
     ax.vlines(rows, table["lambda_lower"], table["lambda_upper"], colors=colours)
     ax.scatter(rows, table["lambda"], c=colours, s=12)
     ax.axhline(1, color="black", linewidth=0.8)
