@@ -1,4 +1,4 @@
-"""Time stdist.sar beside PySAL's spreg, then run a million cells: python benchmarks/sar_speed.py [AREAS]
+"""Time stdist.sar beside PySAL's spreg, then run 1000 x 1000: python benchmarks/sar_speed.py [AREAS]
 
 AREAS is the folder of elect80 and house. The comparison needs spreg.
 """
@@ -48,7 +48,7 @@ def beside_spreg(folder):
             theirs, other = timed(peer, logs[:, :1], logs[:, 1:], weights, method="LU")
         gap = abs(fit.parameters["rho"].estimate - getattr(other, name))
         print(
-            f"elect80 {model}: {ours:.3f} s; spreg {theirs:.1f} s, {theirs / ours:.0f} x; rho differs by {gap:.0e}"
+            f"elect80 {model}: {ours:.3f} s; spreg {theirs:.1f} s, {theirs / ours:.0f} x; rho gap {gap:.0e}"
         )
 
 
@@ -92,7 +92,7 @@ def million_cells():
             time.sleep(0.1)
         rho = json.loads(Path(folder, "out", "fit.json").read_text())["parameters"]["rho"]
     print(
-        f"a million cells: {sum(seconds.values()):.0f} CPU s, {peak / 2**30:.2f} GiB, rho {rho['estimate']:.4f}"
+        f"1000 x 1000: {sum(seconds.values()):.0f} CPU s, {peak / 2**30:.2f} GiB, rho {rho['estimate']:.4f}"
     )
 
 

@@ -48,7 +48,8 @@ class Stencil:
         """Step a small part of the way to the nearer bound, where the log-determinant has a pole."""
         lower, upper = likelihood.filter.bounds
         step = 2e-3 * min(fit.rho - lower, upper - fit.rho)
-        return cls((likelihood.regress(fit.rho - step), fit, likelihood.regress(fit.rho + step)), step)
+        before, after = likelihood.regress([fit.rho - step, fit.rho + step])
+        return cls((before, fit, after), step)
 
     def derivatives(self, quantity: Callable[[Regression], Any]) -> tuple[Any, Any]:
         """The first and second derivatives of ``quantity`` in rho."""

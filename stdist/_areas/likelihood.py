@@ -11,10 +11,12 @@ and the minimising y_m is their conditional mean. No inverse of A is needed.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from stdist._areas.operators import MatrixPolynomial, SpatialFilter, precision
 from stdist._kernels.solver import Factor, NotPositiveDefinite
+from stdist._runner import Runner
 
 
 @dataclass(frozen=True)
@@ -90,10 +92,15 @@ class Likelihood:
         """The matrices that each value of rho factorises."""
         return [self.filter.polynomial, *([self._missing_precision] if len(self.missing) else [])]
 
-    def regress(self, rho: float) -> Regression | None:
-        """The fit at ``rho``, or None where A is singular to working precision."""
+    def regress(self, rhos: ArrayLike, runner: Runner | None = None) -> list[Regression | None]:
+        """The fit at each rho, or None where A is singular to working precision."""
+        rhos = np.asarray(rhos, float)
+        return list(map(self._regress, rhos.tolist(), self.filter.log_determinants(rhos, runner).tolist()))
+
+    def _regress(self, rho: float, log_determinant: float) -> Regression | None:
+        if log_determinant == -np.inf:
+            return None
         try:
-            log_determinant = self.filter.log_determinant(rho)
             factor = self._missing_precision.factorise(rho) if len(self.missing) else None
         except NotPositiveDefinite:
             return None

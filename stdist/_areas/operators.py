@@ -1,5 +1,6 @@
 """A = I - rho W, and the symmetric matrices through which the Cholesky solver reaches it."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,8 @@ from scipy.sparse.linalg import ArpackError, eigs, eigsh
 from stdist._areas.neighbours import MOST_LINKS
 from stdist._areas.weights import Weights
 from stdist._errors import InputError
-from stdist._kernels.solver import Analysis, Factor, analyse
+from stdist._kernels.solver import Analysis, Factor, NotPositiveDefinite, analyse
+from stdist._runner import Runner
 
 
 class MatrixPolynomial:
@@ -43,6 +45,16 @@ class MatrixPolynomial:
         values = rho ** np.arange(1, len(self.coefficients) + 1) @ self.coefficients
         values[self.diagonal] += 1.0
         return self.analysis.factorise(values)
+
+    def log_determinants(self, rhos: Iterable[float]) -> list[float]:
+        """The log-determinant at each rho; -inf where the matrix is not positive definite."""
+        results = []
+        for rho in rhos:
+            try:
+                results.append(self.factorise(rho).log_determinant)
+            except NotPositiveDefinite:
+                results.append(-np.inf)
+        return results
 
 
 def _flat_places(matrix: sparse.csc_array) -> np.ndarray:
@@ -81,9 +93,14 @@ class SpatialFilter:
         largest = radius if weights.standardised else _extreme_eigenvalue(matrix, radius, symmetric)
         self.bounds = (-1 / _extreme_eigenvalue(-matrix, largest, symmetric), 1 / largest)
 
-    def log_determinant(self, rho: float) -> float:
-        """log |A|."""
-        return self.polynomial.factorise(rho).log_determinant / (2 if self.weights.balance is None else 1)
+    def log_determinants(self, rhos: np.ndarray, runner: Runner | None = None) -> np.ndarray:
+        """log |A| at each rho, or -inf. A runner's workers take a share each, and are sent only W."""
+        task = self.polynomial.log_determinants
+        if runner is None:
+            values = np.array(task(rhos))
+        else:
+            values = np.concatenate(runner.map(task, np.array_split(rhos, min(runner.workers, len(rhos)))))
+        return values / 2 if self.weights.balance is None else values
 
     def solve(self, factor: Factor, rho: float, b: np.ndarray) -> np.ndarray:
         """A^-1 b for an (n, k) array, given the factor of ``polynomial`` at ``rho``."""
@@ -94,12 +111,14 @@ class SpatialFilter:
 
 
 def _extreme_eigenvalue(matrix: sparse.csr_array, bound: float, symmetric: bool) -> float:
-    """The largest real part of an eigenvalue, to about 0.1%; ``bound`` where none is found above zero."""
+    """The largest real part of an eigenvalue, roughly; ``bound`` where none is found above zero."""
     start = np.random.default_rng(0).standard_normal(matrix.shape[0])
     solver, which = (eigsh, "LA") if symmetric else (eigs, "LR")
+    # A bound that is slightly too wide does no harm where the Cholesky factorisation then fails.
+    tolerance = 1e-2 if symmetric and len(start) > 100_000 else 1e-3
     try:
         values = solver(
-            matrix / bound, 1, which=which, v0=start, tol=1e-3, maxiter=100, return_eigenvectors=False
+            matrix / bound, 1, which=which, v0=start, tol=tolerance, maxiter=100, return_eigenvectors=False
         )
     except ArpackError:
         return bound

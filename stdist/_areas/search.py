@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -17,9 +16,9 @@ _FLOPS_AN_ENTRY = 100  # What handling one number of a factor costs, beside the 
 
 
 def grid_flops(likelihood: Likelihood) -> float:
-    """Roughly the work of the grid."""
-    analyses = [polynomial.analysis for polynomial in likelihood.polynomials]
-    each = sum(analysis.flops + _FLOPS_AN_ENTRY * analysis.factor_bytes / 8 for analysis in analyses)
+    """Roughly the work of the grid's log-determinants, which is what workers can share."""
+    analysis = likelihood.filter.polynomial.analysis
+    each = analysis.flops + _FLOPS_AN_ENTRY * analysis.factor_bytes / 8
     return each * (_NEGATIVE_POINTS + _POSITIVE_POINTS)
 
 
@@ -34,13 +33,12 @@ def maximise(
         np.sin(np.pi / 2 * np.arange(n) / n) for n in (_NEGATIVE_POINTS + 1, _POSITIVE_POINTS)
     )
     grid = np.append(lower * negative[:0:-1], upper * positive)
-    shares = np.array_split(grid, min(max(runner.workers, 1), len(grid)))
-    fits = [fit for share in runner.map(partial(_regress_all, likelihood), shares) for fit in share]
+    fits = likelihood.regress(grid, runner)
     best = int(np.argmax([objective(fit) for fit in fits]))
     worst = min(objective(fit) for fit in fits if fit)
 
     def loss(rho: float) -> float:
-        fits.append(likelihood.regress(rho))
+        fits.extend(likelihood.regress([rho]))
         return -objective(fits[-1]) if fits[-1] else -worst
 
     bracket = np.concatenate([[lower], grid, [upper]])[[best, best + 2]]
@@ -55,10 +53,6 @@ def maximise(
             stacklevel=2,
         )
     return fit, np.array([(fit.rho, objective(fit)) for fit in found])
-
-
-def _regress_all(likelihood: Likelihood, rhos: np.ndarray) -> list[Regression | None]:
-    return [likelihood.regress(float(rho)) for rho in rhos]
 
 
 def _check_memory(likelihood: Likelihood, runner: Runner) -> None:
