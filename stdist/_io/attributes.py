@@ -12,7 +12,7 @@ from stdist import __version__
 from stdist._io.cube import Cube
 from stdist._io.fits import FORMAT, to_json
 
-RECORD = "stdist_run"
+RECORD = "stdist_identity"
 COMPLETE = "stdist_complete"
 
 # Credit and terms of use carry over; a producer's other attributes describe its file, not ours.

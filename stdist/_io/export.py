@@ -76,7 +76,7 @@ def export_netcdf(filled: Filled, path: Path) -> None:
             finally:
                 store.close()
         except RuntimeError as error:  # The library reports a full disk as "HDF error".
-            raise OSError(f"{error}; is the disk full?") from error
+            raise OSError(f"{error}, as on a full disk") from error
 
 
 def _netcdf_variable(file: Any, each: Declared) -> Any:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from stdist._errors import InputError
 from stdist._io.dates import is_dated
+from stdist._io.variables import ROLES
 
 _NAMES = {
     "latitude": r"(nav_|x|cell_?)?lat(itude)?s?(_rho|_?\d+)?",
@@ -56,6 +57,7 @@ def choose_variable(dataset: xr.Dataset, var: str | None, used: Collection[str],
         for each in dataset.variables.values()
         for name in str(each.attrs.get("ancillary_variables")).split()
     }
+    ancillary |= {name + role.suffix for name in gridded for role in ROLES.values() if role.suffix}
     free = [name for name in gridded if name not in used]
     main = [
         name
@@ -69,8 +71,8 @@ def choose_variable(dataset: xr.Dataset, var: str | None, used: Collection[str],
             f"{where} has no variable on a grid (it has: {listing(dataset.variables)}). "
             "Give an image or a cube, with two horizontal dimensions."
         )
-    most = max(dataset[name].ndim for name in main)
-    main = [name for name in main if dataset[name].ndim == most]
+    # Beside a cube, an image is a static field such as a land mask or an elevation.
+    main = [name for name in main if dataset[name].ndim > 2] or main
     if len(main) > 1:
         raise InputError(f"{where} has several variables that fit: {listing(main)}. Choose one with --var.")
     return main[0]

@@ -11,7 +11,7 @@ from stdist._io.companions import open_companion
 from stdist._io.cube import Cube
 from stdist._io.folders import normalise
 from stdist._io.layers import Layer
-from stdist._io.layout import listing
+from stdist._io.layout import gridded_variables, listing
 from stdist._io.options import LayerSpec, ReadOptions
 from stdist._io.quality import GHRSST_LEVEL, open_screens
 from stdist._io.stack import UNNAMED, Stack, open_stack
@@ -51,7 +51,7 @@ def open_cube(source: Any, options: ReadOptions | None = None) -> Cube:
         layers=layers,
         flipped=tuple(isinstance(each, range) and each.step < 0 for each in template.positions),
         choices=options.choices(),
-        notes=(*stack.layout.notes, *stack.plane.notes, *stack.series.notes, *_hints(stack, layers)),
+        notes=(*stack.layout.notes, *stack.plane.notes, *stack.series.notes, *_hints(stack, layers, options)),
         template=template,
     )
 
@@ -79,10 +79,15 @@ def _addresses(stack: Stack, layers: dict[str, Layer]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(addresses))
 
 
-def _hints(stack: Stack, layers: dict[str, Layer]) -> Iterator[str]:
+def _hints(stack: Stack, layers: dict[str, Layer], options: ReadOptions) -> Iterator[str]:
     """Point out what the input offers and the options leave unused."""
     with stack.sources[0].opened() as dataset:
         names = set(dataset.variables) - {stack.name}
+        unread = set(gridded_variables(dataset)) - {
+            field.name for each in layers.values() for field in each.fields
+        }
+    if options.var is None and unread - {"mask", GHRSST_LEVEL}:
+        yield f"Took {stack.name!r} as the variable; --var chooses another."
     if GHRSST_LEVEL in names and not layers["values"].screens:
         yield f"Every {GHRSST_LEVEL} is used; --min-quality 4 would keep only acceptable observations."
     if "mask" in names and "mask" not in layers:

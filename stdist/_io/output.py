@@ -183,4 +183,6 @@ def _storable(frame: xr.Dataset) -> xr.Dataset:
 
 def _is_plain(value: Any) -> bool:
     """Tell whether every output format can hold an attribute."""
+    if isinstance(value, list | tuple):
+        return all(isinstance(item, int | float | np.number) for item in value)
     return isinstance(value, str) or (np.asarray(value).dtype.kind in "iuf" and np.ndim(value) <= 1)

@@ -1,7 +1,7 @@
 """One variable of an input with its grid and times worked out."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,7 +88,7 @@ def _sources(source: Any, var: str | None) -> tuple[tuple[Source, ...], tuple[st
     if isinstance(source, xr.Dataset):
         names = {key: str(key) for key in (*source.variables, *source.dims) if not isinstance(key, str)}
         return (Source(held=decoded(source.rename(names))),), ()
-    given = [source] if is_path(source) or not hasattr(source, "__iter__") else list(source)
+    given = list(source) if isinstance(source, list | tuple | set | Iterator) else [source]
     if not all(map(is_path, given)):
         raise InputError(
             f"Cannot read a {type(source).__name__} as a grid. Give a DataArray, a Dataset, a path or a list "

@@ -187,6 +187,7 @@ def test_the_variable_is_found_among_its_companions(sst, cube_of):
     cube = cube_of(dataset, covariate="wind")
     assert cube.name == "sst"
     assert not cube.has("mask")
+    assert cube_of(xr.Dataset({"sst": sst, "sst_sample": sst.expand_dims(sample=2)})).name == "sst"
 
 
 def test_opening_a_huge_cube_reads_no_data(tmp_path):

@@ -57,7 +57,7 @@ def test_every_variable_follows_cf(sst, cube_of, cf_errors, tmp_path, grid):
     assert result["sst_sd"].attrs["units_metadata"] == "temperature: difference"
     assert result.attrs["history"].startswith("made\n")
     assert (result.attrs["license"], result.attrs.get("uuid")) == ("CC-BY-4.0", None)
-    assert json.loads(result.attrs["stdist_run"])["options"] == {"seed": 3}
+    assert json.loads(result.attrs["stdist_identity"])["options"] == {"seed": 3}
 
 
 @pytest.mark.parametrize(
