@@ -128,7 +128,7 @@ def size() -> None:
         few, many = costs
         print(
             f"  10 x in {name}: {many.seconds / few.seconds:.1f} x the time, "
-            f"{many.cpu_seconds / few.cpu_seconds:.1f} x the CPU time, {many.peak / few.peak:.2f} x the memory"
+            f"{many.cpu_seconds / few.cpu_seconds:.1f} x the CPU, {many.peak / few.peak:.2f} x the memory"
         )
 
 
