@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from stdist._io.folders import Place
 
+_PER_FOLDER = 1000  # Parallel file systems are slow in huge folders.
+
 
 @dataclass(frozen=True)
 class Marks:
@@ -15,7 +17,8 @@ class Marks:
     def add(self, index: int) -> None:
         """Record a task as done. Call it after the task's last write."""
         with suppress(FileExistsError):
-            (self.folder / str(int(index))).create(b"")
+            (self.folder / str(index // _PER_FOLDER) / str(index)).create(b"")
 
     def done(self) -> set[int]:
-        return {int(name) for name in self.folder.names() if name.isdecimal()}
+        names = (name for group in self.folder.names() for name in (self.folder / group).names())
+        return {int(name) for name in names if name.isdecimal()}

@@ -137,8 +137,11 @@ def test_records_and_scratch_arrays_outlive_a_failure(sst, cube_of, tmp_path):
         work.save("fit", {"theta": np.array([0.1, np.inf])})
         work.save_arrays("levels", {"mean": np.arange(3)})
         pickle.loads(pickle.dumps(work.array("counts", (4,), (2,), "i4", 0)))[:2] = 7
+        for index in (0, 999, np.int64(123_456), 0):
+            work.marks("tiles").add(index)
         raise IncompleteError
     with open_workspace(tmp_path / "out.nc", cube_of(sst), {}) as work:
+        assert work.marks("tiles").done() == {0, 999, 123_456}
         assert work.load("fit") == {"theta": [0.1, np.inf]}
         assert_array_equal(work.load_arrays("levels")["mean"], [0, 1, 2])
         assert_array_equal(work.array("counts", (4,), (2,), "i4", 0)[:], [7, 7, 0, 0])
