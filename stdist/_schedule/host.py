@@ -6,6 +6,7 @@ user's script again. The embedded cluster gives it orders on standard input; a b
 
 import argparse
 import gc
+import math
 import multiprocessing
 import os
 import pickle
@@ -78,7 +79,8 @@ class _Host:
                         _enforce_limit(worker, orders.memory)
                     elif worker.exitcode == COULD_NOT_START:
                         self.stop(COULD_NOT_START)
-                    elif self._workers.pop(place).exitcode != 0:
+                    # An embedded worker never retires, but the scheduler may dismiss it after a suspension.
+                    elif self._workers.pop(place).exitcode != 0 or math.isinf(orders.retire_at):
                         vacant.append(place)
         self.stop(0)
 

@@ -124,7 +124,7 @@ def test_kept_arrays_follow_changes_and_outlive_their_worker(embedded):
 
 
 def test_a_task_that_kills_workers_takes_no_other_with_it(embedded):
-    results = collect(embedded, lambda item: os._exit(1) if item == 3 else item, range(12))
+    results = collect(embedded, lambda item: os._exit(0) if item == 3 else item, range(12))
     assert isinstance(results.pop(3), IncompleteError)
     assert all(item == result for item, result in results.items())
     assert len(results) == 11
