@@ -41,9 +41,8 @@ def marginals(problems=3, draws=40_000):
             np.abs(fit.predictions["latent"] - latent.mean(axis=0)).mean() for fit in (gaussian, corrected)
         ]
         noise = latent.std(axis=0).mean() / np.sqrt(sampled.diagnostics["latent"]["effective_size"])
-        print(
-            f"{seed:7} {errors[0]:9.4f} {errors[1]:10.4f} {noise:13.4f} {seconds:12.2f} {sampling_seconds:7.0f}"
-        )
+        times = f"{seconds:12.2f} {sampling_seconds:7.0f}"
+        print(f"{seed:7} {errors[0]:9.4f} {errors[1]:10.4f} {noise:13.4f} {times}")
 
 
 def piemonte(folder):

@@ -60,7 +60,9 @@ def _assignments(
     help="Hold range, sigma, noise_sd, ar1 or lambda_variance at a value. Repeatable.",
 )
 @click.option(
-    "--field", type=click.Choice(["exact", "mesh"]), help="Default: a mesh with --time or over 3,000 sites."
+    "--field",
+    type=click.Choice(["exact", "mesh"]),
+    help="Default: a mesh over 3,000 sites, or 1,000 with --time.",
 )
 @click.option("--mesh-nodes", type=int, metavar="N", help="About how many nodes the mesh has.")
 @click.option(

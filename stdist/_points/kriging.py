@@ -10,6 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
 
+_LEAST_NOISE = 1e-11  # Keeps the covariance of a very smooth field positive through rounding.
+
 
 class Kriging:
     """The posterior of b and u for a covariance K and weights w; with no weights, there is no noise."""
@@ -31,7 +33,7 @@ class Kriging:
         self._shares = shares
 
         total = covariance.copy()
-        total.flat[:: sites + 1] += self.noise
+        total.flat[:: sites + 1] += np.maximum(self.noise, _LEAST_NOISE * covariance.diagonal())
         self._factor = cholesky(total.T, lower=True, overwrite_a=True, check_finite=False)
         means = self.means(matrix)
         self.within_matrix = matrix - means[index]

@@ -17,7 +17,7 @@ from stdist._runner import Runner
 
 _log = logging.getLogger("stdist")
 
-MESH_FROM = 3000
+MESH_FROM, MESH_FROM_WITH_TIME = 3000, 1000
 MOST_EXACT, MOST_SAMPLED, MOST_ROBUST = 6000, 1000, 500
 
 
@@ -47,7 +47,8 @@ def needs_mesh(data: Observations, options: PointOptions) -> bool:
         places = "sites" if options.time is None else "pairs of site and time"
         remedy = "Give --field mesh" if options.field == "exact" else obstacle
         raise InputError(f"The exact covariance takes up to {MOST_EXACT} {places}, not {sites}. {remedy}.")
-    return not obstacle and options.field is None and (options.time is not None or sites > MESH_FROM)
+    is_large = sites > (MESH_FROM if options.time is None else MESH_FROM_WITH_TIME)
+    return is_large and not obstacle and options.field is None
 
 
 def fit_observations(

@@ -102,19 +102,34 @@ def _rate(family: str, eta: np.ndarray) -> np.ndarray:
     return np.exp(np.minimum(eta, 300.0)) if family == "poisson" else expit(eta)
 
 
+def _rate_moments(family: str, latent: Mixture, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of the rate or the probability."""
+    if family == "poisson":
+        # Far from the data, one rare and large sigma would otherwise decide the moments.
+        variances = np.minimum(latent.sds, 1.5 * spread) ** 2
+        means = _rate(family, latent.means + variances / 2)
+        within = means**2 * np.expm1(np.minimum(variances, 100))
+    else:
+        means, within = np.zeros((2, *latent.means.shape))
+        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+            chances = expit(latent.means + node * latent.sds)
+            means += weight * chances
+            within += weight * chances**2
+        within = np.maximum(within - means**2, 0)
+    mean = latent.weights @ means
+    return mean, latent.weights @ (within + (means - mean) ** 2)
+
+
 def _count_columns(
     family: str, latent: Mixture, size: np.ndarray | None, thresholds: Sequence[float]
 ) -> dict[str, np.ndarray]:
     """With no sizes there is no count to predict, so the first four columns describe the rate."""
-    # One normal stands for the mixture in the moments: the far tail of sigma would make them infinite.
     centre, spread = latent.moments()
-    rates = _rate(family, centre + spread * _NODES[:, None])
-    mean = _WEIGHTS @ rates
-    variance = _WEIGHTS @ (rates - mean) ** 2
+    mean, variance = _rate_moments(family, latent, spread)
     of_rate = [mean, np.sqrt(variance), *(_rate(family, latent.quantile(level)) for level in _LEVELS)]
     of_response = of_rate
     if size is not None:
-        scatter = mean if family == "poisson" else _WEIGHTS @ (rates * (1 - rates))
+        scatter = mean if family == "poisson" else np.maximum(mean * (1 - mean) - variance, 0)
         lower, upper = (count_quantile(family, centre, spread, size, level) for level in _LEVELS)
         expected, sd = size * mean, np.sqrt(size * scatter + size**2 * variance)
         of_response = [

@@ -34,7 +34,7 @@ def as_variance(parameter: Parameter, guess: float) -> Parameter:
 def on_root_scale(target: Target, peak: Peak) -> tuple[Target, np.ndarray, np.ndarray]:
     """The posterior with each sd as its square root, and a rough centre and covariance for it.
 
-    Few sites cannot tell the field from the nugget, and in logarithms that posterior is an L with two long arms.
+    Few sites cannot tell the field from the nugget; in logarithms that posterior is an L with long arms.
     """
     theta = target.theta(peak.point)
     is_sd = np.array([p.name in ("sigma", "noise_sd") for p in target.parameters], dtype=bool)

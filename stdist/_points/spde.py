@@ -141,8 +141,11 @@ class MeshApproximation:
     def differentiate_held(self) -> tuple[np.ndarray, np.ndarray]:
         matrix, expansion = self._field.data.matrix, self._mode.expansions[0]
         weighted = expansion.weight[:, None] * matrix
-        unexplained = matrix - self._mode.state.projectors[0].times(self._smooth(weighted))
-        return matrix.T @ expansion.score + unexplained.T @ self._skew, weighted.T @ unexplained
+        smoothed = self._smooth(weighted)
+        unexplained = matrix - self._mode.state.projectors[0].times(smoothed)
+        # This is matrix' score at the mode, in a form that large weights do not make noisy.
+        gradient = unexplained.T @ expansion.score + smoothed.T @ self._mode.state.prior_times(self.start)
+        return gradient + unexplained.T @ self._skew, weighted.T @ unexplained
 
     @cached_property
     def _coefficient_columns(self) -> np.ndarray:
@@ -185,8 +188,8 @@ class MeshApproximation:
         field, theta = self._field, self._theta
         nodes, shares = field.mesh.locate(field.chart.flatten(places.positions))
         steps, carried, fresh = _bridge(field.times, places.times, theta.get("ar1", 0.0))
-        index = (steps[:, :, None] * len(field.mesh.nodes) + nodes[:, None]).reshape(len(places), -1)
-        weights = (carried[:, :, None] * shares[:, None]).reshape(len(places), -1)
+        index = (steps[:, :, None] * len(field.mesh.nodes) + nodes[:, None]).reshape(-1, 6)
+        weights = (carried[:, :, None] * shares[:, None]).reshape(-1, 6)
         unresolved = theta["sigma"] ** 2 * (
             fresh + (1 - fresh) * field.missed_share(nodes, shares, theta["range"])
         )

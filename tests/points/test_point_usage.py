@@ -64,6 +64,13 @@ def test_with_no_nugget_the_data_are_interpolated(fit, stations):
     assert found.sd.max() < 1e-5
 
 
+@pytest.mark.filterwarnings("ignore:The search for the parameters")
+def test_a_very_smooth_surface_is_interpolated_closely(fit, stations):
+    table = stations.assign(gaussian=np.sin(stations.x) + stations.y**2)
+    found = fit(table=table[:25], predict=table[25:30], formula="gaussian ~ 1", smoothness=8, no_nugget=True)
+    np.testing.assert_allclose(found.predictions["mean"], found.predictions.gaussian, atol=0.01)
+
+
 @pytest.mark.parametrize(
     "options", [{}, {"method": "ml"}, {"mesh_nodes": 400}, {"mesh_nodes": 400, "method": "ml"}]
 )
@@ -130,7 +137,7 @@ def test_bad_input_is_named_before_anything_is_written(
 @pytest.mark.parametrize("options", [{"robust": True}, {"method": "mcmc"}, {"smoothness": 1.5}])
 def test_too_many_sites_are_refused(fit, options):
     table = pd.DataFrame(np.random.default_rng(0).random((7000, 4)), columns=["x", "y", "c", "gaussian"])
-    with pytest.raises(InputError, match="up to.*not 7000"):
+    with pytest.raises(InputError, match=r"up to.*not 7000"):
         fit(table=table, **options)
 
 
