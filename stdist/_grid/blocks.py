@@ -17,7 +17,7 @@ from stdist._grid.window import Window, read_block
 
 SAMPLED_STEPS = 48
 _RUN = 4  # neighbouring steps that are sampled together
-_WHOLE_COST = 2.4e8  # of a cube that is fitted whole, in the units of `_cost`
+_WHOLE_COST = 5e7  # of a cube that is fitted whole, in the units of `_cost`
 _WIDEST_STRIDE = 16
 _SEARCHED = 512  # the widest area in which a block's best place is sought
 
@@ -49,11 +49,11 @@ def _cost(spec: Spec, steps: int, cells: int) -> float:
 def choose_layout(spec: Spec, shape: tuple[int, int, int]) -> Layout:
     steps, height, width = shape
     if steps == 1:
-        layout = Layout(1, 80, 10, 1)
+        layout = Layout(1, 80, 9, 1)
     elif spec.static:
-        layout = Layout(3, 28, 14, 6)
+        layout = Layout(3, 26, 12, 6)
     else:
-        layout = Layout(min(steps, 3), 48, 10, 4)
+        layout = Layout(min(steps, 3), 40, 12, 3)
     # A small grid has room for more steps in a block, which tell more about persistence.
     budget = _cost(spec, layout.steps, (layout.edge + 8) ** 2)
     cells = (min(height, layout.edge) + 8) * (min(width, layout.edge) + 8)
@@ -72,15 +72,13 @@ def choose_blocks(source: Source, found: Survey, layout: Layout) -> list[Window]
         return [read_block(source, steps, whole)]
 
     blocks = []
-    for group, row, column in _spread(found.counts, layout.steps, layout.details):
+    for group, row, column in _spread(found.counts, layout.steps, layout.details, cloudy=source.spec.joint):
         cell = Box(*found.row_edges[row : row + 2], *found.column_edges[column : column + 2])
         blocks.append(
             read_block(source, found.steps[group], _best_place(source, found.steps[group], cell, layout.edge))
         )
     stride = 1
-    while (
-        stride < _WIDEST_STRIDE and np.prod([ceil(n / stride) for n in extent.shape]) > 1.7 * layout.edge**2
-    ):
+    while stride < _WIDEST_STRIDE and np.prod([ceil(n / stride) for n in extent.shape]) > 2 * layout.edge**2:
         stride *= 2
     if stride > 1:
         blocks += _overviews(source, found, layout, extent, stride)
@@ -88,7 +86,7 @@ def choose_blocks(source: Source, found: Survey, layout: Layout) -> list[Window]
 
 
 def _overviews(source: Source, found: Survey, layout: Layout, extent: Box, stride: int) -> list[Window]:
-    reach = int(1.3 * layout.edge) * stride
+    reach = int(1.4 * layout.edge) * stride
     if np.prod(extent.shape) <= reach**2:
         groups = _spread(found.counts.sum(axis=(1, 2), keepdims=True), layout.steps, layout.overviews)
         return [read_block(source, found.steps[group], extent, stride) for group, _, _ in groups]
@@ -107,13 +105,17 @@ def _centred(centre: tuple[float, float], edge: int, outer: Box) -> Box:
     return Box(*bounds)
 
 
-def _spread(counts: np.ndarray, depth: int, wanted: int) -> list[tuple[np.ndarray, int, int]]:
+def _spread(
+    counts: np.ndarray, depth: int, wanted: int, *, cloudy: bool = False
+) -> list[tuple[np.ndarray, int, int]]:
     """Pick (steps, row, column) of the survey, in proportion to the observations, with no cell twice.
 
     A block's steps are a run, but for the last, which lies far off in every other block: that
-    tells a static pattern from a persistent one.
+    tells a static pattern from a persistent one. Steps that are clouded over there are passed
+    over, unless ``cloudy``: they inform a model of the gaps.
     """
     left, picked = counts.copy(), []
+    unused = np.broadcast_to(counts.any(axis=(1, 2), keepdims=True), counts.shape).copy()
     for pick in range(wanted):
         by_step = np.cumsum(left.sum(axis=(1, 2)))
         if by_step[-1] == 0:
@@ -123,12 +125,13 @@ def _spread(counts: np.ndarray, depth: int, wanted: int) -> list[tuple[np.ndarra
         place = np.searchsorted(by_place, (0.5 + pick * 0.618034) % 1 * by_place[-1], side="right")
         row, column = (int(i) for i in np.unravel_index(place, left.shape[1:]))
         here = left[:, row, column]
-        others = np.flatnonzero(here > 0.25 * here[step])
+        others = np.flatnonzero(unused[:, row, column] if cloudy else here > 0.25 * here[step])
         nearest = others[np.argsort(np.abs(others - step - 0.1), kind="stable")]
         group = nearest[:depth].copy()
         if depth > 2 and pick % 2 and len(nearest) > depth:
             group[-1] = nearest[(depth + len(nearest)) // 2]
         here[group] = 0
+        unused[group, row, column] = False
         picked.append((np.sort(group), row, column))
     return picked
 
@@ -138,16 +141,14 @@ def _best_place(source: Source, steps: np.ndarray, cell: Box, edge: int) -> Box:
     if max(cell.shape) <= 1.3 * edge:
         return cell
     best, most = cell, -1
-    for top in range(cell.top, cell.bottom, _SEARCHED):
-        for left in range(cell.left, cell.right, _SEARCHED):
-            area = Box(top, min(top + _SEARCHED, cell.bottom), left, min(left + _SEARCHED, cell.right))
-            seen = sum(np.isfinite(source.read(step[None], area).response[0]) for step in steps)
-            starts = [np.arange(0, n, edge) for n in area.shape]
-            totals = pool_cells(np.asarray(seen)[None], *starts)[0]
-            row, column = np.unravel_index(totals.argmax(), totals.shape)
-            if totals.max() > most:
-                centre = top + starts[0][row] + edge / 2, left + starts[1][column] + edge / 2
-                best, most = _centred(centre, edge, cell), totals.max()
-            if most > edge**2 / 4:
-                return best
+    for area in cell.pieces((_SEARCHED, _SEARCHED)):
+        seen = sum(np.isfinite(source.read(step[None], area).response) for step in steps)
+        starts = [np.arange(0, n, edge) for n in area.shape]
+        totals = pool_cells(np.asarray(seen), *starts)[0]
+        row, column = np.unravel_index(totals.argmax(), totals.shape)
+        if totals.max() > most:
+            centre = area.top + starts[0][row] + edge / 2, area.left + starts[1][column] + edge / 2
+            best, most = _centred(centre, edge, cell), totals.max()
+        if most > edge**2 / 4:
+            break
     return best

@@ -33,6 +33,12 @@ class Engine:
     def mode(self) -> dict[str, float]:
         return self.thetas[0]
 
+    @property
+    def persistence(self) -> float:
+        """The highest ar1 of the fields at full resolution."""
+        found = [self.mode.get(prefix(f) + "ar1", 0.0) for f in self.spec.fields if f.stride == 1]
+        return max(found, default=0.0)
+
     def each(self, parameter: str, *, dynamic: bool = False) -> list[float]:
         """Return a parameter at the mode for each field, or each dynamic one, that has it."""
         names = [prefix(f) + parameter for f in self.spec.fields if not (dynamic and f.time == "static")]

@@ -36,7 +36,8 @@ def fit_grid(source: Source, priors: Priors, runner: Runner) -> Fit:
     down, across = (min(64, max(1, round(n / layout.edge))) for n in cube.shape[1:])
     found = survey(source, sampled_steps(cube.shape[0]), (down, across), runner, most_boxes=32)
     if found.moments[0, 3] >= found.moments[0, 4]:  # Nothing, or one value: the rest may hold more.
-        found = survey(source, np.arange(cube.shape[0]), (min(down, 16), min(across, 16)), runner)
+        blocks = min(down, 16), min(across, 16)
+        found = survey(source, np.arange(cube.shape[0]), blocks, runner, most_boxes=2**40)
     review(found, source)
     step = float(np.median(np.diff(cube.times))) if cube.shape[0] > 1 else 1.0
     size = len(spec.effects)
@@ -58,7 +59,7 @@ def fit_grid(source: Source, priors: Priors, runner: Runner) -> Fit:
     peak = _climb(target, likelihood, small, cube.name)
     posterior = Posterior(target, peak, profiles=len(windows) == 1)
     marginals = posterior.marginals(256 if small and len(parameters) <= 5 else 0)
-    design, mixing = choose_design(posterior, likelihood)
+    design, mixing = choose_design(posterior, likelihood, measured=small)
     mean, covariance = likelihood.effects(design.thetas[0])
     likelihood.close()
 
@@ -91,10 +92,13 @@ def _constant_fit(engine: Engine, name: str, response: float) -> Fit:
 def _climb(target: Target, likelihood: Likelihood, small: bool, name: str) -> Peak:
     start: Theta | None = None
     try:
+        if len(likelihood.blocks) > 5:  # A third of the blocks covers most of the way.
+            with likelihood.thinned():
+                start = target.theta(find_peak(target, tolerance=3.0, exact_curvature=False).point)
         for _ in range(robust.ROUNDS + 1 if likelihood.blocks[0].spec.family == "student" else 0):
             start = target.theta(find_peak(target, start=start, tolerance=5.0, exact_curvature=False).point)
             likelihood.reweigh(start)
-        return find_peak(target, start=start, tolerance=1e-4 if small else 0.05, exact_curvature=small)
+        return find_peak(target, start=start, tolerance=1e-3 if small else 0.2, exact_curvature=small)
     except np.linalg.LinAlgError as error:
         raise InputError(
             f"The model cannot be evaluated on {name!r}. Look for undeclared missing values (--nodata), "
@@ -141,7 +145,10 @@ def _setting(engine: Engine, window: Window, times: np.ndarray, scales: Scales, 
         effect_root=np.diag(sds),
         offset=scales.centre * spec.levels,
         level_sd=np.full(len(times), vague),
-        padding={field.name: max(60, 2 * edge) * field.stride**0.5 for field in spec.fields + spec.cloud},
+        padding={
+            field.name: max(60, 1.5 * edge, 10 * field.stride / window.stride)
+            for field in spec.fields + spec.cloud
+        },
         growth=3,
         plane_sd=vague / 10 * (spec.levels and spec.continuous),
     )

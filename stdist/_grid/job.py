@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from stdist._grid import analogues
 from stdist._grid.axis import Span
 from stdist._grid.fitted import Engine
 from stdist._grid.problem import Problem, Setting
 from stdist._grid.source import Box, Source
 from stdist._grid.spec import Spec, prefix
-from stdist._grid.tiling import DRAW_BATCH, cell_sizes, halo_offsets, reach_of
+from stdist._grid.tiling import DRAW_BATCH, PATTERN_STEPS, Tile, cell_sizes, halo_offsets, is_direct, reach_of
 from stdist._grid.trend import Trend
 from stdist._grid.window import Window
 
@@ -31,13 +32,6 @@ class Request:
         return ("mean", "sd", "status", *extra, *("missing_probability",) * self.missing_probability)
 
 
-def probe_count(engine: Engine) -> int:
-    """Return how many draws estimate the variance: the more persistent a field, the more of it they carry."""
-    spec = engine.spec
-    persistence = [engine.mode.get(prefix(f) + "ar1", 0.0) for f in spec.fields if f.stride == 1]
-    return DRAW_BATCH * (1 + int(np.searchsorted([0.5, 0.85], max(persistence, default=0.0))))
-
-
 @dataclass(frozen=True)
 class Job:
     source: Source
@@ -45,7 +39,37 @@ class Job:
     request: Request
     trend: Trend
     counts: np.ndarray  # observations at each step
-    pattern: Any = None  # for a long series: the static fields' mean, then their draws, (1 + draws, y, x)
+    pattern: Any = None  # for a long series: the layers of `pattern`, (layers, y, x)
+    coefficients: Any = None  # those of `analogues`, (steps, regions down, regions across, library + 1)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the variances are exact, rather than estimated in part from draws."""
+        return self.engine.constant is not None or is_direct(self.engine.spec, self.source.cube.shape)
+
+    @property
+    def probes(self) -> int:
+        """How many draws estimate the variance: the more persistent a field, the more of it they carry."""
+        return DRAW_BATCH * (1 + int(np.searchsorted([0.5, 0.85], self.engine.persistence)))
+
+    @property
+    def library_steps(self) -> np.ndarray:
+        """Every step that has observations or, of a long series, the clearest of each stretch."""
+        observed = np.flatnonzero(self.counts)
+        stretches = np.array_split(observed, min(PATTERN_STEPS, len(observed)))
+        return np.array([stretch[self.counts[stretch].argmax()] for stretch in stretches])
+
+    @property
+    def borrows(self) -> bool:
+        enough = np.count_nonzero(self.counts) >= analogues.FEWEST_STEPS
+        return bool(enough) and not self.exact and analogues.is_worthwhile(self.engine)
+
+    def borrowable(self, tile: Tile) -> np.ndarray:
+        times = self.source.cube.times / self.engine.time_step
+        return analogues.unlinked(self.engine, times[tile.start : tile.stop], times[self.library_steps])
+
+    def anomalies(self, window: Window, values: np.ndarray) -> np.ndarray:
+        return np.asarray(values - self.trend.at(window.steps, window.geometry.rows, window.geometry.columns))
 
     def spans(self, box: Box) -> tuple[Span, Span]:
         cube = self.source.cube
@@ -60,6 +84,18 @@ class Job:
         before, after = observed[observed < start][::-1], observed[observed >= stop]
         halos = [side[offsets[offsets <= len(side)] - 1] for side in (before, after)]
         return np.concatenate([halos[0][::-1], np.arange(start, stop), halos[1]])
+
+    def sees_damage(self, tile: Tile) -> bool:
+        if not self.source.damage:
+            return False
+        (down, across), steps = self.spans(tile.box), self.steps_around(tile.start, tile.stop)
+        area = Box(
+            down.start - down.reach,
+            down.stop + down.reach,
+            across.start - across.reach,
+            across.stop + across.reach,
+        )
+        return any(hole.step in steps and hole.box.overlap(area) for hole in self.source.damage)
 
     def problem(self, spec: Spec, window: Window, offset: np.ndarray | float = 0.0) -> Problem:
         engine, geometry, steps = self.engine, window.geometry, window.steps

@@ -1,7 +1,8 @@
 """log p(y | theta) as a sum over blocks, evaluated on the workers."""
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -47,7 +48,7 @@ class Block:
 
     def mode(self, theta: Theta) -> Mode[DirectSystem]:
         problem, solver = self.built()
-        return find_mode(State(problem.model, theta), solver, self.start, tolerance=1e-6)
+        return find_mode(State(problem.model, theta), solver, self.start, tolerance=1e-7)
 
 
 def release(keep: str = "") -> None:
@@ -64,8 +65,20 @@ class Likelihood:
         self, spec: Spec, parts: Sequence[tuple[Window, Setting]], names: Sequence[str], runner: Runner
     ) -> None:
         token = uuid.uuid4().hex
-        self.blocks = [Block((token, i), spec, *part) for i, part in enumerate(parts)]
+        # Every third comes first, so that `thinned` leaves each block in its place, and on its worker.
+        order = sorted(range(len(parts)), key=lambda i: (len(parts) - 1 - i) % 3)
+        self.blocks = [Block((token, i), spec, *parts[i]) for i in order]
         self._names, self._runner = names, runner
+
+    @contextmanager
+    def thinned(self) -> Iterator[None]:
+        """Use only a third of the blocks."""
+        count = -(-len(self.blocks) // 3)
+        self.blocks, rest = self.blocks[:count], self.blocks[count:]
+        try:
+            yield
+        finally:
+            self.blocks += rest
 
     def spread(
         self, task: Callable[[Block, Theta], Any], blocks: Sequence[Block], thetas: Sequence[Theta]

@@ -16,12 +16,18 @@ from stdist._latent.priors import Theta
 
 MEAN_SHIFT = 0.05
 SD_CHANGE = 0.05
-_EDGE, _STEPS = 24, 3
+_EDGE, _STEPS = 20, 2
 _NARROW = 0.05  # no parameter moves by more than this, on its internal scale, along a narrow axis
 
 
-def choose_design(posterior: Posterior, likelihood: Likelihood) -> tuple[Design, dict[str, float]]:
-    """Return the design, and how far the probe says that mixing moves the mean and the sd."""
+def choose_design(
+    posterior: Posterior, likelihood: Likelihood, *, measured: bool
+) -> tuple[Design, dict[str, float]]:
+    """Return the design, and how far the probe says that mixing moves the mean and the sd.
+
+    Only a small problem has a ``measured`` design, weighted by the posterior itself. A large
+    one, whose every point costs a whole fill, gets five points at most.
+    """
     axes = np.flatnonzero(posterior.axis_sds > _NARROW)
     shifts = [sign * np.eye(posterior.dimension)[axis] for axis in axes for sign in (-1, 1)]
     thetas = [posterior.theta(z) for z in (np.zeros(posterior.dimension), *shifts)]
@@ -38,7 +44,8 @@ def choose_design(posterior: Posterior, likelihood: Likelihood) -> tuple[Design,
         [_high(a) / MEAN_SHIFT + _high(b) / SD_CHANGE for a, b in zip(of_mean, of_sd, strict=True)]
     )
     order = np.argsort(-weight)
-    return posterior.design(axes[order[weight[order] > 0.15 * weight.max()]].tolist()), effect
+    chosen = axes[order[weight[order] > 0.2 * weight.max()]].tolist()
+    return posterior.design(chosen[:3]) if measured else posterior.star(chosen[:2]), effect
 
 
 def _high(values: np.ndarray) -> float:

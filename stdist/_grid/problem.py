@@ -51,7 +51,10 @@ class Problem:
         self._components: list[Component] = []
         self._shape = window.seen.shape
         self._rows = np.ones(self._shape, bool) if predict else window.seen > 0
-        fields = [self._field(field) for field in spec.fields]
+        # In a small sample of a grid, the level and the plane stand in for a far coarser field.
+        extent = max(span.size for span in window.spans) * window.stride
+        present = [f for f in spec.fields if predict or not spec.levels or f.stride <= max(extent / 1.5, 8)]
+        fields = [self._field(field) for field in present]
         design = self._design()
         values = len(spec.value_effects)
         terms, offset = self._effects(design[:values], slice(0, values))
@@ -60,7 +63,7 @@ class Problem:
         if spec.joint and window.stride == 1:
             terms, offset = self._effects(design[values:], slice(values, None))
             terms += [self._field(field) for field in spec.cloud]
-            for field, term in zip(spec.fields, fields, strict=True):
+            for field, term in zip(present, fields, strict=True):
                 if field.time != "static":
                     terms.append(Term(term.component, term.nodes, term.weights, "alpha1"))
             groups.append(self._gaps(terms, offset, predict))

@@ -1,22 +1,24 @@
 """A whole fill, in stages that each record their result so that a later run can continue."""
 
-import errno
 import logging
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from stdist._errors import IncompleteError, InputError, StdistWarning
+from stdist._grid import analogues
 from stdist._grid.fitted import Engine
-from stdist._grid.job import Job, Request, probe_count
-from stdist._grid.pattern import pattern_draws, pattern_tiles, solve_pattern
+from stdist._grid.job import Job, Request
+from stdist._grid.pattern import pattern_layers, solve_pattern
 from stdist._grid.source import Box, Source
 from stdist._grid.survey import Survey, review, survey
 from stdist._grid.tile import Tally, fill_tile
+from stdist._grid.tile_model import solve_region
 from stdist._grid.tiling import (
     Needs,
     Tile,
@@ -24,7 +26,6 @@ from stdist._grid.tiling import (
     choose_chunks,
     count_tiles,
     has_pattern_pass,
-    is_direct,
     tiles,
 )
 from stdist._grid.trend import Trend, find_trend
@@ -51,21 +52,43 @@ def fill_grid(
     job = prepare_job(source, engine, request, _survey(source, work, runner))
     output = work.create_output(cube, chunks, request.roles, request.samples)
 
-    if has_pattern_pass(spec, cube.shape[0]) and engine.constant is None:
-        layers = 1 + pattern_draws(job)
-        job = replace(
-            job, pattern=work.array("pattern", (layers, *cube.shape[1:]), (1, *chunks[1:]), "float32", 0.0)
-        )
-        marks, every = work.marks("pattern"), pattern_tiles(cube.shape, chunks)
-        _run(runner, partial(solve_pattern, job, marks), every, len(every), marks.done(), "Static pattern")
+    job = _share_coefficients(_share_pattern(job, chunks, work, runner), chunks, work, runner)
     marks, total = work.marks("fill"), count_tiles(cube.shape, chunks)
-    tally = _run(
-        runner, partial(fill_tile, job, output, marks), tiles(cube, chunks), total, marks.done(), "Filling"
-    )
+    task = partial(fill_tile, job, output, marks)
+    tally = _run(runner, task, tiles(cube, chunks), total, marks.done(), "Filling")
+    _summarise(tally, total, None if job.exact else job.probes)
+    return {"tile": list(chunks), "draws_for_sd": 0 if job.exact else job.probes, "analogues": job.borrows}
 
-    exact = is_direct(spec, cube.shape) or engine.constant is not None
-    _summarise(tally, total, None if exact else probe_count(engine))
-    return {"tile": list(chunks), "draws_for_sd": 0 if exact else probe_count(engine)}
+
+def _share_pattern(job: Job, chunks: tuple[int, int, int], work: Workspace, runner: Runner) -> Job:
+    """Solve the static fields of a long series."""
+    steps, height, width = job.source.cube.shape
+    if not has_pattern_pass(job.engine.spec, steps) or job.engine.constant is not None:
+        return job
+    shape = pattern_layers(job), height, width
+    job = replace(job, pattern=work.array("pattern", shape, (1, *chunks[1:]), "float32", 0.0))
+    every = [Tile(i, 0, steps, box) for i, box in enumerate(Box(0, height, 0, width).pieces(chunks[1:]))]
+    marks = work.marks("pattern")
+    _run(runner, partial(solve_pattern, job, marks), every, len(every), marks.done(), "Static pattern")
+    return job
+
+
+def _share_coefficients(job: Job, chunks: tuple[int, int, int], work: Workspace, runner: Runner) -> Job:
+    """Estimate the analogues' coefficients, unless one tile can do so for itself."""
+    shape, regions = job.source.cube.shape, analogues.regions(job.source.cube.shape)
+    if not job.borrows or (len(regions) == 1 and chunks[1:] == shape[1:]):
+        return job
+    size, (last_row, last_column, _) = len(job.library_steps) + 1, regions[-1]
+    stored = shape[0], last_row + 1, last_column + 1, size
+    job = replace(job, coefficients=work.array("analogues", stored, (chunks[0], 1, 1, size), "float64", 0.0))
+    starts, marks = range(0, shape[0], chunks[0]), work.marks("analogues")
+    every = (
+        Tile(index, start, min(start + chunks[0], shape[0]), box)
+        for index, (start, (_, _, box)) in enumerate(product(starts, regions))
+    )
+    task = partial(solve_region, job, chunks[1:], marks)
+    _run(runner, task, every, len(starts) * len(regions), marks.done(), "Analogues")
+    return job
 
 
 def prepare_job(source: Source, engine: Engine, request: Request, found: Survey) -> Job:
@@ -112,10 +135,8 @@ def _run(
     tally, failures = Tally(), []
     left = (tile for tile in every if tile.index not in done)
     for tile, result in runner.stream(task, left, label=label, total=total - len(done)):
-        if isinstance(result, OSError) and result.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise result
         if isinstance(result, Exception):
-            failures.append(f"{tile}: {result or type(result).__name__}")
+            failures.append(f"{tile}: {str(result) or type(result).__name__}")
             if len(failures) >= _MOST_FAILURES:
                 break
         elif result is not None:
@@ -131,7 +152,9 @@ def _run(
 
 
 def _summarise(tally: Tally, total: int, probes: int | None) -> None:
-    logger.info("Filled %s gaps; the output has %d tile%s.", f"{tally.filled:,}", total, "s" * (total > 1))
+    logger.info(
+        "This run filled %s gaps; the output has %d tile%s.", f"{tally.filled:,}", total, "s" * (total > 1)
+    )
     if tally.too_uncertain:
         logger.info("%s gaps exceed --max-sd and are left unfilled.", f"{tally.too_uncertain:,}")
     if tally.suspect:

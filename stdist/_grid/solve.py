@@ -125,8 +125,16 @@ class WindowPosterior:
             means = self._project(system.conditional_means(x, force), pattern)
             sampled += np.einsum("...r,...r->...", means, means) / probes
             del x, force, means
-        mean = self._state.predictors(self.mode.x)[0].reshape(self._shape)
-        return Predictor(mean, np.maximum(self._exact_variance().reshape(self._shape), 0) + sampled, sampled)
+        return Predictor(
+            self.mean, np.maximum(self._exact_variance().reshape(self._shape), 0) + sampled, sampled
+        )
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._state.predictors(self.mode.x)[0].reshape(self._shape)
+
+    def krige(self, step: int, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(self.mode.system.krige(step, rows))
 
     def gap_logit(self) -> np.ndarray:
         return self._state.predictors(self.mode.x)[1].reshape(self._shape)

@@ -1,8 +1,9 @@
 """A cube as one model sees it: its domain, its response and its covariates."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -38,6 +39,11 @@ class Box:
         return slice(self.top - outer.top, self.bottom - outer.top), slice(
             self.left - outer.left, self.right - outer.left
         )
+
+    def pieces(self, most: Sequence[int]) -> list["Box"]:
+        """Cut the box into pieces of this shape, from its top left corner."""
+        rows, columns = ([*range(s.start, s.stop, n), s.stop] for s, n in zip(self.slices, most, strict=True))
+        return [Box(*down, *across) for down in pairwise(rows) for across in pairwise(columns)]
 
     def around(self, hole: "Box") -> Iterator["Box"]:
         """Yield the rectangles that remain without ``hole``, which lies within."""

@@ -133,7 +133,10 @@ def choose_spec(model: str | Sequence[Field], shape: tuple[int, int, int], **opt
         fields = [Field("fine", anisotropic=model == "multiscale")]
         if model == "multiscale" and longest >= 16:
             # Interpolating a coarser lattice would carry values across a narrow barrier.
-            fields.append(Field("broad", stride=2 if options.get("barrier") else 8 if longest >= 64 else 4))
+            stride = 2 if options.get("barrier") else 8 if longest >= 64 else 4
+            fields.append(Field("broad", stride=stride, anisotropic=longest >= 64))
+        if model == "multiscale" and longest >= 96 and not options.get("barrier"):
+            fields.append(Field("regional", stride=32))
         if model == "multiscale" and steps >= 3:
             fields.append(Field("static", time="static"))
     else:

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, replace
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -90,16 +89,13 @@ def survey(
         np.linspace(0, n, min(n, count) + 1).round().astype(int)
         for n, count in zip((height, width), blocks, strict=True)
     ]
-    boxes = [
-        Box(top, min(top + _EDGE, height), left, min(left + _EDGE, width))
-        for top in range(0, height, _EDGE)
-        for left in range(0, width, _EDGE)
-    ]
+    boxes = Box(0, height, 0, width).pieces((_EDGE, _EDGE))
     sampled = most_boxes is not None and len(boxes) > most_boxes
     if sampled:
         boxes = [boxes[i] for i in sorted(np.random.default_rng(0).permutation(len(boxes))[:most_boxes])]
     task = partial(_survey_box, source, steps, edges)
-    if len(steps) * height * width <= _LOCAL_CELLS:
+    # A fit does not stage its input, and workers cannot read an array that this process holds.
+    if len(steps) * height * width <= _LOCAL_CELLS or (most_boxes and source.cube.template.from_xarray):
         results: Iterator[tuple[Box, Any]] = ((box, task(box)) for box in boxes)
     else:
         results = runner.stream(task, boxes, label="Surveying", total=len(boxes))
@@ -112,7 +108,7 @@ def survey(
         parts[box] = part
     found = _combine(steps, edges, [(box, parts[box]) for box in boxes])
     if found.moments[0, 0] == 0 and sampled:
-        return survey(source, steps, blocks, runner)
+        return survey(source, steps, blocks, runner, most_boxes=height * width)
     return found
 
 
@@ -196,8 +192,7 @@ def _find_damage(source: Source, step: int, box: Box) -> list[Damage]:
         if max(box.shape) <= _SMALLEST_DAMAGE:
             return [Damage(step, box, str(error))]
         half = 1 << (max(box.shape) - 1).bit_length() - 1
-        rows, columns = ([*range(span.start, span.stop, half), span.stop] for span in box.slices)
-        quarters = [Box(*down, *across) for down in pairwise(rows) for across in pairwise(columns)]
+        quarters = box.pieces((half, half))
         holes = [hole for quarter in quarters for hole in _find_damage(source, step, quarter)]
         return [Damage(step, box, str(error))] if [hole.box for hole in holes] == quarters else holes
     return []

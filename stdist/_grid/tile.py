@@ -1,7 +1,7 @@
 """One task of the fill: read a tile and its surroundings, solve it, and write its chunks."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,13 @@ from scipy.special import expit
 
 from stdist._errors import InputError
 from stdist._grid.draws import Noise
-from stdist._grid.job import Job, probe_count
+from stdist._grid.job import Job
 from stdist._grid.likelihood import release
-from stdist._grid.pattern import read_pattern
 from stdist._grid.predictive import Mixture, Response
-from stdist._grid.solve import WindowPosterior
-from stdist._grid.source import Box, Sheet
-from stdist._grid.tiling import DRAW_BATCH, Tile, is_direct
-from stdist._grid.window import read_tile
+from stdist._grid.source import Sheet
+from stdist._grid.tile_model import TileModel
+from stdist._grid.tiling import DRAW_BATCH, Tile
 from stdist._io.variables import Status
-from stdist._latent.direct import DirectSolver
-from stdist._latent.iterative import IterativeSolver
 
 Layers = dict[str, np.ndarray]
 
@@ -40,7 +36,8 @@ def fill_tile(job: Job, output: Any, marks: Any, tile: Tile) -> Tally:
     release()
     layers, tally = compute_tile(job, tile)
     output.write(tile.slices, layers)
-    marks.add(tile.index)
+    if not job.sees_damage(tile):  # Otherwise a later attempt, after the repair, must do it again.
+        marks.add(tile.index)
     return tally
 
 
@@ -89,12 +86,9 @@ def _solve(job: Job, tile: Tile, sheet: Sheet, tally: Tally) -> Layers:
     known = 0.0 if sheet.known_variance is None else _noise_in_gaps(sheet)
     gaps = sheet.domain & np.isnan(sheet.response)
     layers = {"sample": np.full((request.samples, *gaps.shape), np.nan)} if request.samples else {}
-    needed = (
-        gaps
-        if spec.family == "gaussian" and not (request.latent or request.missing_probability)
-        else sheet.domain
-    )
-    solver = _TileSolver(job, tile, needed) if needed.any() else None
+    everywhere = spec.family != "gaussian" or request.latent or request.missing_probability
+    needed = sheet.domain if everywhere or (job.borrows and job.coefficients is None) else gaps
+    solver = TileModel(job, tile, needed) if needed.any() else None
     mixtures: dict[str, Mixture] = defaultdict(Mixture)
     chosen = _design_points(job)
     for point, (theta, weight) in enumerate(zip(engine.thetas, engine.weights, strict=True)):
@@ -103,8 +97,9 @@ def _solve(job: Job, tile: Tile, sheet: Sheet, tally: Tally) -> Layers:
             mixtures["mean"].add(weight, *response.observable(sheet.response, np.zeros(()), sheet.response))
             continue
         posterior = solver.posterior(theta)
-        found = posterior.predictor(probe_count(engine))
-        mean, variance = solver.place(found.mean), solver.place(found.variance)
+        found = posterior.predictor(job.probes)
+        shift, scale = solver.borrow(posterior) if job.borrows else (0.0, np.ones(()))
+        mean, variance = solver.place(found.mean) + shift, solver.place(found.variance) * scale**2
         mixtures["mean"].add(weight, *response.observable(mean, variance, sheet.response))
         if request.latent:
             mixtures["latent"].add(weight, *response.latent(mean, variance))
@@ -114,11 +109,13 @@ def _solve(job: Job, tile: Tile, sheet: Sheet, tally: Tally) -> Layers:
             )
         if point == 0:
             layers["suspect"] = solver.place(posterior.suspect)
-            share = solver.place(found.sampled)[gaps] / (variance[gaps] + theta.get("noise_sd", 0.0) ** 2)
-            tally.sd_error = float(share @ share) / (2 * probe_count(engine))
+            share = (solver.place(found.sampled) * scale**2)[gaps] / (
+                variance[gaps] + theta.get("noise_sd", 0.0) ** 2
+            )
+            tally.sd_error = float(share @ share) / (2 * job.probes)
         for first in range(0, request.samples, DRAW_BATCH):
             if (mine := chosen[first : first + DRAW_BATCH] == point).any():
-                deviations = solver.place(posterior.draws(first, len(mine)))
+                deviations = solver.place(posterior.draws(first, len(mine))) * scale[..., None]
                 white = _measurement_noise(request.seed, tile, first, len(mine))
                 for draw in np.flatnonzero(mine):
                     layers["sample"][first + draw] = response.draw(
@@ -131,37 +128,6 @@ def _solve(job: Job, tile: Tile, sheet: Sheet, tally: Tally) -> Layers:
         if spread := {"mean": "sd", "latent": "latent_sd"}.get(role):
             layers[spread] = np.sqrt(np.broadcast_to(mixture.variance, gaps.shape))
     return layers
-
-
-class _TileSolver:
-    """The model around the ``needed`` cells of a tile."""
-
-    def __init__(self, job: Job, tile: Tile, needed: np.ndarray) -> None:
-        rows, columns = (np.flatnonzero(needed.any(axis=(0, other))) for other in (2, 1))
-        top, left = tile.box.top, tile.box.left
-        box = Box(*map(int, (top + rows[0], top + rows[-1] + 1, left + columns[0], left + columns[-1] + 1)))
-        steps, spec = job.steps_around(tile.start, tile.stop), job.engine.spec
-        window = read_tile(job.source, steps, job.spans(box))
-        self._seed, self._shape, self._target = job.request.seed, needed.shape, box.within(tile.box)
-        self._core = slice(*np.searchsorted(steps, [tile.start, tile.stop])), *window.core
-        self._pattern = None
-        if job.pattern is None:
-            self._problem = job.problem(spec, window)
-        else:
-            offset, self._pattern = read_pattern(job, window)
-            moving = tuple(field for field in spec.fields if field not in spec.static)
-            self._problem = job.problem(replace(spec, fields=moving), window, offset)
-        direct = is_direct(spec, job.source.cube.shape)
-        self._solver = DirectSolver(self._problem.model) if direct else IterativeSolver(self._problem.model)
-
-    def posterior(self, theta: dict[str, float]) -> WindowPosterior:
-        return WindowPosterior(self._problem, self._solver, theta, self._seed, self._pattern)
-
-    def place(self, values: np.ndarray) -> np.ndarray:
-        """Move an array over the window onto the tile, with zeros where nothing was solved."""
-        out = np.zeros(self._shape + values.shape[3:], values.dtype)
-        out[:, *self._target] = values[self._core]
-        return out
 
 
 def _noise_in_gaps(sheet: Sheet) -> np.ndarray:

@@ -7,14 +7,14 @@ from stdist._kernels.jit import kernel
 
 @kernel
 def lattice_stiffness(height: np.ndarray, width: np.ndarray, conductance: np.ndarray) -> np.ndarray:
-    """Return the stencils of the integrals of u_x v_x, u_y v_y and u_x v_y + u_y v_x.
+    """Return the stencils of the integrals of u_x v_x, u_y v_y, u_x v_y + u_y v_x and u_xy v_xy.
 
     ``height`` and ``width`` are those of the quadrilaterals between the nodes. ``conductance``
     is given at the nodes, and the lowest one governs a link, so that a wall one node thick
-    holds. The result is (3, rows, columns, 3, 3), centred on each node.
+    holds. The last integral is in units of the cell. The result is (4, rows, columns, 3, 3), centred on each node.
     """
     rows, columns = conductance.shape
-    stencils = np.zeros((3, rows, columns, 3, 3))
+    stencils = np.zeros((4, rows, columns, 3, 3))
     for i in range(rows - 1):
         for j in range(columns - 1):
             aspect = height[i, j] / width[i, j]
@@ -32,6 +32,10 @@ def lattice_stiffness(height: np.ndarray, width: np.ndarray, conductance: np.nda
                     stencils[1, i + a, j + b, 2 - 2 * a, 1] -= along_y
                     stencils[2, i + a, j + b, 1, 1] += across
                     stencils[2, i + a, j + b, 2 - 2 * a, 2 - 2 * b] -= across
+                    stencils[3, i + a, j + b, 1, 1] += lowest
+                    stencils[3, i + a, j + b, 1, 2 - 2 * b] -= lowest
+                    stencils[3, i + a, j + b, 2 - 2 * a, 1] -= lowest
+                    stencils[3, i + a, j + b, 2 - 2 * a, 2 - 2 * b] += lowest
     return stencils
 
 

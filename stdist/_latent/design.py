@@ -112,6 +112,14 @@ class Posterior:
             log_density += np.interp(z[:, axis], line, profile)
         return self._peak.point + widen * z @ self._axes.T, log_density
 
+    def star(self, axes: Sequence[int]) -> Design:
+        """Return the mode and two points on each axis, with the variance of a normal; it costs nothing."""
+        arms = np.sqrt(len(axes) + 1) * np.eye(self.dimension)[list(axes)]
+        weights = np.append(2.0, np.ones(2 * len(axes)))
+        return Design(
+            [self.theta(z) for z in (np.zeros(self.dimension), *arms, *-arms)], weights / weights.sum()
+        )
+
     def design(self, axes: Sequence[int] | None = None) -> Design:
         """Return a grid over one or two axes, or a central composite design over more.
 

@@ -72,6 +72,10 @@ class DirectSystem:
         """Turn standard normal columns into draws from N(0, S)."""
         return self._factor.sample(z)
 
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return S at entries of H's pattern."""
+        return np.asarray(self._inverse[self._solver.assembly.locate(rows, columns)])
+
     def variance(self, group: int) -> np.ndarray:
         """Return diag(A S A') for a group."""
         return self.covariance(group, self._state.projectors[group])

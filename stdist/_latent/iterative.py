@@ -15,7 +15,7 @@ from scipy import sparse
 from stdist._kernels.projection import add_gram, add_scaled, couple, row_covariance
 from stdist._kernels.solver import Factor
 from stdist._latent.assembly import Assembly, block_entries
-from stdist._latent.model import Component, Model, State
+from stdist._latent.model import Component, Model, Projector, State
 from stdist._latent.space import as_pattern, multiply
 
 MAX_ITERATIONS = 400
@@ -194,6 +194,14 @@ class IterativeSystem:
                 row_covariance(self._solver.step.row_slots[group], rows, rows, factor.selected_inverse())
             )
         return np.concatenate(found)
+
+    def krige(self, step: int, rows: np.ndarray) -> np.ndarray:
+        """Return A D^-1 A' W rows: what one step's fields make of columns of responses of group 0."""
+        index = self._rows[0][0][0, :, : self._model.groups[0].dynamic]
+        projector = Projector(np.ascontiguousarray(index), self._dynamic_weights(0, step))
+        force = np.zeros((self._model.step_size, rows.shape[1]))
+        projector.add_transposed(self._weights[0][step, :, None] * rows, force)
+        return projector.times(self._factors[step].solve(force))
 
     def conditional_means(self, x: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:
         """Replace each step of the columns x by its mean given the others, under N(H^-1 b, H^-1).

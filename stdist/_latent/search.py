@@ -65,6 +65,9 @@ class Target:
         information = likelihood.information
         if information is not None:
             bend = np.maximum(2 * at - below - above, 0.0) / _DELTA**2
+            # Where a parameter fades the information vanishes, and the bend of its scale takes over.
+            turns = np.array([p.jacobian(v + _DELTA) for p, v in zip(self.parameters, point, strict=True)])
+            bend += np.clip(-likelihood.gradient * (turns - jacobian) / _DELTA, 0.0, 2.0)
             information = information * np.outer(jacobian, jacobian) + np.diag(bend)
         gradient = likelihood.gradient * jacobian + (above - below) / (2 * _DELTA)
         return Evaluation(likelihood.value + at.sum(), gradient, information)

@@ -175,7 +175,7 @@ class _MaternPrecision:
         if len(space.basis) > 2:
             stretch, shear = theta[space.prefix + "stretch"], theta[space.prefix + "shear"]
             self._log_tensor = np.array([[stretch, shear], [shear, -stretch]])
-            tensor = _entries(expm(self._log_tensor))
+            tensor = self._tensor = _coefficients(expm(self._log_tensor))
         self._operator = np.array([self._kappa2, *tensor]) @ space.basis
         self.values = self._sandwich(self._operator)
 
@@ -208,7 +208,9 @@ class _MaternPrecision:
         if self._log_tensor is not None:
             for name, direction in ("stretch", [[1.0, 0], [0, -1]]), ("shear", [[0, 1.0], [1, 0]]):
                 change = expm_frechet(self._log_tensor, np.array(direction), compute_expm=False)
-                found.append(derivative(name, np.array(_entries(change)) @ space.basis[1:], 0.0))
+                found.append(
+                    derivative(name, np.array(_slopes(self._tensor[2], change)) @ space.basis[1:], 0.0)
+                )
         return found
 
     def solve(self, b: np.ndarray) -> np.ndarray:
@@ -218,5 +220,13 @@ class _MaternPrecision:
         return multiply(self._space.operator, self._operator, z * np.sqrt(self._middle)[:, None])
 
 
-def _entries(tensor: np.ndarray) -> list[float]:
-    return [tensor[0, 0], tensor[1, 1], tensor[0, 1]]
+def _coefficients(tensor: np.ndarray) -> list[float]:
+    """Return the weights of the four stiffness matrices, for a tensor of determinant 1."""
+    cross = tensor[0, 1]
+    return [tensor[0, 0], tensor[1, 1], cross, -0.5 * cross**2 / np.hypot(1, cross)]
+
+
+def _slopes(cross: float, change: np.ndarray) -> list[float]:
+    """Return the change in ``_coefficients`` for a change in the tensor."""
+    last = -0.5 * cross * (2 + cross**2) / np.hypot(1, cross) ** 3
+    return [change[0, 0], change[1, 1], change[0, 1], last * change[0, 1]]

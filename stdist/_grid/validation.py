@@ -1,0 +1,90 @@
+"""Hide clear cells, fill them again, and compare."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stdist._grid.excerpt import Excerpt
+from stdist._grid.fitted import Fit
+from stdist._grid.holdout import Holdout, choose_holdout
+from stdist._grid.job import Request
+from stdist._grid.leave_out import leave_one_out_errors
+from stdist._grid.scores import PIT_BINS, Verdicts, baselines, judge
+from stdist._grid.source import Source
+from stdist._runner import Runner
+
+_CLOUDS = {
+    "borrowed": "other steps' clouds",
+    "shifted": "the input's clouds, shifted or mirrored",
+    "simulated": "simulated clouds",
+}
+
+logger = logging.getLogger("stdist")
+
+
+def validate_grid(
+    excerpt: Excerpt, fit: Callable[[Source], Fit], share: float, rng: np.random.Generator, runner: Runner
+) -> dict[str, Any]:
+    """Return the content of validation.json, which docs/validation.md describes."""
+    spec, sheet = excerpt.source.spec, excerpt.read()
+    size = np.ones(sheet.values.shape) if sheet.size is None else sheet.size
+    seen = np.isfinite(sheet.response)
+    clear = seen & (size > 0)
+    holdout = choose_holdout(clear, sheet.domain & ~seen, share, rng)
+    hidden, truth = holdout.hidden, sheet.values[holdout.hidden]
+
+    logger.info("Filling %s hidden cells.", f"{len(truth):,}")
+    clouded = excerpt.without(hidden)
+    refit = fit(clouded.source)
+    filled = clouded.fill(refit._engine, Request(latent=not spec.continuous), runner)
+    ours = judge(spec, truth, {role: values[hidden] for role, values in filled.items()}, size[hidden], rng)
+    fills, distance = baselines(sheet.values / np.where(clear & ~hidden, size, np.nan), hidden)
+    verdicts = {"stdist": ours} | {
+        name: Verdicts(rate * size[hidden] - truth) for name, rate in fills.items()
+    }
+
+    logger.info("Leaving out one observation at a time.")
+    full = fit(excerpt.source)
+    errors = leave_one_out_errors(excerpt, full._engine, rng, runner)
+    assert ours.pit is not None
+    return {
+        "kind": "validation",
+        **excerpt.describe(),
+        "cells": len(truth),
+        "clouds": [{"step": excerpt.steps[step], "kind": kind} for step, kind in holdout.clouds.items()],
+        "scores": {name: each.scores() for name, each in verdicts.items()},
+        "by_distance": _by_distance(verdicts, distance),
+        "pit": (np.histogram(ours.pit, PIT_BINS, (0, 1))[0] / len(truth)).tolist(),
+        "leave_one_out": {"rmse": Verdicts(errors).scores()["rmse"], "cells": len(errors)},
+        "notes": [*_notes(holdout, spec.joint), *excerpt.notes()],
+        "warnings": list(dict.fromkeys(refit.warnings + full.warnings)),
+    }
+
+
+def _by_distance(verdicts: dict[str, Verdicts], distance: np.ndarray) -> list[dict[str, Any]]:
+    """Score bands whose far edges are 1, 2, 4, ... cells from an observation."""
+    far = 2 ** np.ceil(np.log2(distance)).astype(int)
+    return [
+        {
+            "above": edge // 2,
+            "up_to": edge,
+            "cells": int((far == edge).sum()),
+            "scores": {name: each.scores(far == edge) for name, each in verdicts.items()},
+        }
+        for edge in np.unique(far).tolist()
+    ]
+
+
+def _notes(holdout: Holdout, joint: bool) -> list[str]:
+    kinds = Counter(holdout.clouds.values())
+    parts = [f"in {n} step{'s' * (n > 1)} under {_CLOUDS[kind]}" for kind, n in kinds.items()]
+    notes = [f"Hid {holdout.hidden.sum():,} clear cells: {'; '.join(parts)}."]
+    if joint:
+        notes.append(
+            "These clouds are unrelated to the values they hide, so they cannot show what a model of the gaps "
+            "gains. Use `stdist sensitivity` for that."
+        )
+    return notes
