@@ -16,6 +16,8 @@ _HOMES = {
     "fit": "_api.fit",
     "load_fit": "_api.fit",
     "plan": "_api.plan",
+    "validate": "_api.validate",
+    "sensitivity": "_api.sensitivity",
     "sar": "_api.sar",
     "Fit": "_grid.fitted",
     "Field": "_grid.spec",

@@ -20,6 +20,8 @@ COMMANDS: list[str] = [
     "fill",
     "fit",
     "plan",
+    "validate",
+    "sensitivity",
     "points",
     "sar",
 ]

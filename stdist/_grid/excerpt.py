@@ -68,9 +68,9 @@ class Excerpt:
     def notes(self) -> list[str]:
         sizes = (" x ".join(map(str, shape)) for shape in (self.source.cube.shape, self.input_shape))
         note = (
-            f"Only a sample of {' of the '.join(sizes)} cells is used: steps {self.steps[0]}-{self.steps[-1]}, "
-            f"{self.box}, counted along ascending coordinates. Another --seed takes another sample; "
-            "--bbox, --start and --end choose one."
+            f"Only a sample of {' of the '.join(sizes)} cells is used: "
+            f"steps {self.steps[0]}-{self.steps[-1]}, {self.box}, counted along ascending coordinates. "
+            "Another --seed takes another sample; --bbox, --start and --end choose one."
         )
         return [] if self.whole else [note]
 

@@ -26,7 +26,7 @@ def choose_holdout(clear: np.ndarray, gaps: np.ndarray, share: float, rng: np.ra
     counts = clear.sum(axis=(1, 2))
     if counts.max() < _FEWEST_CLEAR:
         raise InputError(
-            f"No step has more than {counts.max()} observations, and {_FEWEST_CLEAR} are needed to hide some. "
+            f"No step has more than {counts.max()} observations; hiding some needs {_FEWEST_CLEAR}. "
             "Widen --bbox, or check --mask and the quality options."
         )
     # A step with no data at all is an outage, not a cloud.

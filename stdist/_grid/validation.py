@@ -84,7 +84,7 @@ def _notes(holdout: Holdout, joint: bool) -> list[str]:
     notes = [f"Hid {holdout.hidden.sum():,} clear cells: {'; '.join(parts)}."]
     if joint:
         notes.append(
-            "These clouds are unrelated to the values they hide, so they cannot show what a model of the gaps "
-            "gains. Use `stdist sensitivity` for that."
+            "These clouds are unrelated to the values they hide, so they cannot show what a model of the "
+            "gaps gains. Use `stdist sensitivity` for that."
         )
     return notes

@@ -1,0 +1,197 @@
+"""`stdist.sensitivity`."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stdist._api.options import set_up, whole_number
+from stdist._api.tabulated import Tabulated
+from stdist._errors import IncompleteError, InputError, StdistWarning
+from stdist._grid.excerpt import MOST_CELLS, Excerpt, take_excerpt
+from stdist._grid.hyper import Priors
+from stdist._grid.job import Request
+from stdist._grid.sensitivity import Outcome, default_grid, refit
+from stdist._io.atomic import replacing
+from stdist._io.fits import write_fit
+from stdist._io.tables import check_result_folder, write_table
+from stdist._runner import Runner
+from stdist._schedule.runners import SerialRunner
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FILES = _JSON, _CSV, _PLOT = "sensitivity.json", "sensitivity.csv", "sensitivity.png"
+_MOST_VALUES = 101
+_DRAWS = 48  # give an sd to about 10%
+
+
+@dataclass(frozen=True, repr=False)
+class Sensitivity(Tabulated):
+    """How the mean of the gaps, and that of the whole domain, move with alpha1."""
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each alpha1: both means with their sds, the log-likelihood, and ``converged``."""
+        return pd.DataFrame(self._document["results"])
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw both means against alpha1 with their 95% intervals, and mark the likeliest alpha1."""
+        if ax is None:
+            import matplotlib.pyplot as plt
+
+            ax = plt.subplots(layout="constrained")[1]
+        table, name, units = self.table, self._document["variable"], self._document["units"]
+        for column in "gap_mean", "regional_mean":
+            mean, margin = table[column], 1.96 * table[f"{column}_sd"]
+            (line,) = ax.plot(table["alpha1"], mean, "o-", label=column.replace("_", " "))
+            ax.fill_between(table["alpha1"], mean - margin, mean + margin, fc=line.get_color(), alpha=0.2)
+        likeliest = table["alpha1"][table["log_likelihood"].idxmax()]
+        ax.axvline(likeliest, color="gray", linestyle=":", label="highest likelihood")
+        ax.set_xlabel("alpha1 (above 0, the gaps hide high values)")
+        ax.set_ylabel(f"{name} ({units})" if units else name, parse_math=False)
+        ax.legend()
+        return ax
+
+    def _sections(self) -> list[str | pd.DataFrame]:
+        table = self.table
+        shown = table[["alpha1"]].map("{:g}".format)
+        for column in "gap_mean", "regional_mean":
+            # Enough decimals for two digits of the sd, however large the mean.
+            decimals = max(0, 1 - int(np.floor(np.log10(table[f"{column}_sd"].min() or 1.0))))
+            for name in column, f"{column}_sd":
+                shown[name] = table[name].map(f"{{:.{decimals}f}}".format)
+        shown["log_likelihood"] = table["log_likelihood"].map("{:.1f}".format)
+        return [shown if table["converged"].all() else shown.assign(converged=table["converged"])]
+
+    def _save(self, folder: Path) -> None:
+        from matplotlib.figure import Figure
+
+        figure = Figure(layout="constrained")
+        self.plot(ax=figure.subplots())
+        with replacing(folder / _PLOT) as temporary:
+            figure.savefig(temporary, format="png", dpi=150)
+        write_table(folder / _CSV, self.table)
+        write_fit(folder / _JSON, self._document)
+
+
+def sensitivity(
+    data: Any,
+    /,
+    *,
+    alpha1: Sequence[float] | str | None = None,
+    output: str | os.PathLike[str] | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    **options: Any,
+) -> Sensitivity:
+    """Refit and fill with alpha1 fixed at each of several values, to see how much it matters.
+
+    Of a cube with more than 40 steps or about a million cells, a sample of that size is used.
+
+    Parameters
+    ----------
+    data
+        As for `stdist.fill`.
+    alpha1
+        The values, in log odds of a gap for one unit of the linear predictor; 0 is missing at random.
+        By default 0 and about 1, 2 and 4 over the sd of the data within a step, with either sign.
+    output
+        A folder to write ``sensitivity.json``, ``.csv`` and ``.png`` in.
+    seed
+        Fixes the draws behind the sds, and the sample of a large cube.
+    overwrite
+        Replace an earlier result.
+    **options
+        As for `stdist.fit`, but ``missingness`` is ``"shared-cloud"`` by default.
+
+    Returns
+    -------
+    Sensitivity
+        With ``table``, ``notes``, ``summary()`` and ``plot()``.
+
+    Examples
+    --------
+    >>> import numpy as np, stdist, xarray as xr
+    >>> rng = np.random.default_rng(0)
+    >>> image = xr.DataArray(rng.normal(size=(16, 16)).cumsum(0), dims=("y", "x"), name="v")
+    >>> image = image.where(rng.random(image.shape) < 0.6)
+    >>> found = stdist.sensitivity(image, alpha1=[-0.5, 0, 0.5], model="single", missingness="shared")
+    >>> found.table["gap_mean"].is_monotonic_increasing
+    True
+    """
+    grid = None if alpha1 is None else _checked_grid(alpha1)
+    request = Request(samples=_DRAWS, seed=whole_number("seed", seed, 0, 2**63))
+    setup = set_up(data, {**options, "missingness": options.get("missingness") or "shared-cloud"})
+    if not setup.source.spec.joint:
+        raise InputError("--missingness ignorable has no alpha1 to vary. Drop it, or give shared.")
+    if output is not None:
+        inputs = setup.source.cube.template.inputs
+        folder = check_result_folder(output, _FILES, inputs=inputs, overwrite=overwrite)
+    excerpt = take_excerpt(setup.source, MOST_CELLS, np.random.default_rng(seed), SerialRunner())
+    sheet = excerpt.read()
+    if not np.isnan(sheet.response[sheet.domain]).any():
+        advice = " ".join(excerpt.notes()) or "Check --mask and --nodata."
+        raise InputError(f"{setup.source.cube.name!r} has no gaps, so alpha1 changes nothing. {advice}")
+    with setup.runner() as runner:
+        outcomes, worries = _refit_all(excerpt, setup.priors, request, grid or default_grid(excerpt), runner)
+    for text in worries:
+        warnings.warn(text, StdistWarning, stacklevel=2)
+    results, notes = [asdict(outcome) for outcome in outcomes], [*_notes(outcomes), *excerpt.notes()]
+    found = Sensitivity(
+        {"kind": "sensitivity", **excerpt.describe(), "results": results, "notes": notes, "warnings": worries}
+    )
+    if output is not None:
+        found._save(folder)
+    return found
+
+
+def _checked_grid(alpha1: Sequence[float] | str) -> list[float]:
+    try:
+        values = np.array(alpha1.split(",") if isinstance(alpha1, str) else alpha1, float).ravel()
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if not (2 <= len(np.unique(values)) <= _MOST_VALUES and np.isfinite(values).all()):
+        raise InputError(
+            f"--alpha1 is {alpha1!r}. Give 2 to {_MOST_VALUES} different numbers, such as -1,0,1."
+        )
+    return list(np.unique(values).tolist())
+
+
+def _refit_all(
+    excerpt: Excerpt, priors: Priors, request: Request, grid: list[float], runner: Runner
+) -> tuple[list[Outcome], list[str]]:
+    """Give each alpha1 a task of its own. Return the outcomes in order, and the distinct warnings."""
+    task, done = partial(_refit_alone, excerpt, priors, request, runner.memory), {}
+    for value, result in runner.stream(task, grid, label="Refitting", total=len(grid)):
+        if isinstance(result, Exception):
+            kind = InputError if isinstance(result, InputError) else IncompleteError
+            raise kind(f"The fit at alpha1 = {value:g} failed: {str(result) or repr(result)}") from result
+        done[value] = result
+    worries = dict.fromkeys(text for value in grid for text in done[value][1])
+    return [done[value][0] for value in grid], list(worries)
+
+
+def _refit_alone(
+    excerpt: Excerpt, priors: Priors, request: Request, memory: int, alpha1: float
+) -> tuple[Outcome, list[str]]:
+    runner = SerialRunner()
+    runner.memory = memory
+    return refit(excerpt, priors, request, runner, alpha1)
+
+
+def _notes(outcomes: list[Outcome]) -> list[str]:
+    best = max(outcomes, key=lambda outcome: outcome.log_likelihood)
+    gap, region = np.ptp([(outcome.gap_mean, outcome.regional_mean) for outcome in outcomes], axis=0)
+    at_end = ", at the end of the grid; widen it with --alpha1" * (best in (outcomes[0], outcomes[-1]))
+    return [
+        f"Over this grid the gap mean moves by {gap:.3g} and the regional mean by {region:.3g}.",
+        f"The likelihood is highest for alpha1 = {best.alpha1:g}{at_end}. It rests on the model's "
+        "assumptions, which the hidden values cannot confirm.",
+    ]

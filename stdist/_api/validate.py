@@ -1,0 +1,132 @@
+"""`stdist.validate`."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from stdist._api.options import GridKeywords, set_up, whole_number
+from stdist._api.tabulated import Tabulated
+from stdist._errors import InputError, StdistWarning
+from stdist._grid.excerpt import MOST_CELLS, take_excerpt
+from stdist._grid.fitted import Fit
+from stdist._grid.fitting import fit_grid
+from stdist._grid.source import Source
+from stdist._grid.validation import validate_grid
+from stdist._io.fits import write_fit
+from stdist._io.tables import check_result_folder
+from stdist._schedule.runners import SerialRunner
+
+_FILE = "validation.json"
+
+
+@dataclass(frozen=True, repr=False)
+class Validation(Tabulated):
+    """How well hidden cells were filled. Errors are in the data's units; bias is fill less truth."""
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """MAE, RMSE, bias, CRPS and 95% coverage, with a row for stdist and one for each baseline."""
+        return pd.DataFrame.from_dict(self._document["scores"], orient="index")
+
+    @property
+    def by_distance(self) -> pd.DataFrame:
+        """The scores of stdist and the baselines' RMSE, by the most cells to an observation."""
+        rows = {
+            band["up_to"]: {"cells": band["cells"], **band["scores"]["stdist"]}
+            | {f"{name}_rmse": each["rmse"] for name, each in band["scores"].items() if name != "stdist"}
+            for band in self._document["by_distance"]
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("distance")
+
+    @property
+    def pit(self) -> np.ndarray:
+        """The share of true values in each tenth of their predictive distribution."""
+        return np.array(self._document["pit"])
+
+    @property
+    def leave_one_out_rmse(self) -> float:
+        """The RMSE of predicting each observation from all the others (CVRMSP)."""
+        return float(self._document["leave_one_out"]["rmse"])
+
+    def _sections(self) -> list[str | pd.DataFrame]:
+        cells = self._document["leave_one_out"]["cells"]
+        return [
+            self.scores.rename_axis("method").reset_index(),
+            "By distance to the nearest observation, in cells:",
+            self.by_distance.rename(index="up to {}".format).reset_index(),
+            f"PIT by tenths, each 0.10 if calibrated: {' '.join(f'{share:.2f}' for share in self.pit)}",
+            f"Leave-one-out RMSE (CVRMSP): {self.leave_one_out_rmse:.4g}, over {cells:,} observations.",
+        ]
+
+
+def validate(
+    data: Any,
+    /,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    fit: Fit | str | os.PathLike[str] | None = None,
+    hide: float = 0.3,
+    seed: int = 0,
+    overwrite: bool = False,
+    **options: Unpack[GridKeywords],
+) -> Validation:
+    """Hide clear cells under real clouds, refit, and score the fill beside simple baselines.
+
+    Of a cube with more than 40 steps or about a million cells, a sample of that size is scored.
+
+    Parameters
+    ----------
+    data
+        As for `stdist.fill`.
+    output
+        A folder to write ``validation.json`` in.
+    fit
+        A fit, or the path of a saved one, to score instead of refitting.
+    hide
+        About what share of a step's clear cells to hide, in the steps that get clouds.
+    seed
+        Fixes the clouds, and the sample of a large cube.
+    overwrite
+        Replace an earlier result.
+    **options
+        How to read the data, the model, and where to run, as for `stdist.fill`.
+
+    Returns
+    -------
+    Validation
+        With ``scores``, ``by_distance``, ``pit``, ``leave_one_out_rmse``, ``notes`` and ``summary()``.
+
+    Examples
+    --------
+    >>> import numpy as np, stdist, xarray as xr
+    >>> walk = np.random.default_rng(0).normal(size=(20, 20)).cumsum(0).cumsum(1)
+    >>> found = stdist.validate(xr.DataArray(walk, dims=("y", "x"), name="v"), model="single")
+    >>> found.scores["rmse"].idxmin()
+    'stdist'
+    """
+    if not (isinstance(hide, Real) and 0.01 <= float(hide) <= 0.9):
+        raise InputError(f"--hide is {hide!r}. Give a share from 0.01 to 0.9.")
+    rng = np.random.default_rng(whole_number("seed", seed, 0, 2**63))
+    setup = set_up(data, options, fit)
+    if output is not None:
+        inputs = [*setup.source.cube.template.inputs, fit]
+        folder = check_result_folder(output, [_FILE], inputs=inputs, overwrite=overwrite)
+    excerpt = take_excerpt(setup.source, MOST_CELLS, rng, SerialRunner())
+    with setup.runner() as runner:
+
+        def fitted(source: Source) -> Fit:
+            return setup.fit or fit_grid(source, setup.priors, runner)
+
+        document = validate_grid(excerpt, fitted, float(hide), rng, runner)
+    if setup.fit is not None:
+        document["notes"].append("The parameters are the given fit's, which may have seen the hidden cells.")
+    for text in document["warnings"]:
+        warnings.warn(text, StdistWarning, stacklevel=2)
+    if output is not None:
+        write_fit(folder / _FILE, document)
+    return Validation(document)

@@ -1,0 +1,34 @@
+"""``stdist sensitivity``."""
+
+from typing import Any
+
+import click
+
+import stdist
+from stdist._cli.grid_options import grid_options
+from stdist._schedule.launch import head_start
+
+
+@click.command("sensitivity")
+@click.option("-o", "--output", metavar="DIR", help="Where to write sensitivity.json, .csv and .png.")
+@click.option("--overwrite", is_flag=True, help="Replace an earlier result.")
+@grid_options
+def command(inputs: tuple[str, ...], **options: Any) -> None:
+    """Show how the fill depends on the link between gaps and values."""
+    with head_start():
+        found = stdist.sensitivity(list(inputs), **options)
+    click.echo(found.summary())
+
+
+# Two of the shared options mean something else here.
+_OWN = {
+    "alpha1": click.Option(
+        ["--alpha1"], metavar="A,B,...", help="The values to fix alpha1 at. Default: 7, scaled to the data."
+    ),
+    "missingness": click.Option(
+        ["--missingness"],
+        type=click.Choice(["shared", "shared-cloud"]),
+        help="The model of the gaps. Default: shared-cloud.",
+    ),
+}
+command.params = [_OWN.get(str(option.name), option) for option in command.params]

@@ -1,0 +1,22 @@
+"""``stdist validate``."""
+
+from typing import Any
+
+import click
+
+import stdist
+from stdist._cli.grid_options import grid_options
+from stdist._schedule.launch import head_start
+
+
+@click.command("validate")
+@click.option("-o", "--output", metavar="DIR", help="Where to write validation.json.")
+@click.option("--overwrite", is_flag=True, help="Replace an earlier result.")
+@click.option("--fit", metavar="FIT.json", help="Score a saved fit instead of refitting.")
+@click.option("--hide", type=float, default=0.3, help="Share of a step's clear cells to hide. Default: 0.3.")
+@grid_options
+def command(inputs: tuple[str, ...], **options: Any) -> None:
+    """Hide clear cells under real clouds, refit, and score."""
+    with head_start():
+        found = stdist.validate(list(inputs), **options)
+    click.echo(found.summary())
