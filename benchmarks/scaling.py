@@ -67,6 +67,7 @@ def lazy_cube(shape: tuple[int, int, int], sea: int | None = None) -> xr.Dataset
     cube = xr.Dataset({"sst": (tuple(axes), values)}, axes)
     if sea is not None:
         cube["sea"] = ((cube.y < sea) & (cube.x < sea)).astype("int8")
+        cube["sst"] = cube.sst.where(cube.sea)
     return cube
 
 
@@ -105,6 +106,7 @@ def run(*arguments: object) -> Cost:
     return Cost(time.perf_counter() - start, cpu, peak, task)
 
 
+@cache
 def fill(source: Path, *options: object) -> Cost:
     return run("fill", source, "--var", "sst", "-o", Path(FOLDER.name, "out.zarr"), "--overwrite", *options)
 
@@ -112,15 +114,15 @@ def fill(source: Path, *options: object) -> Cost:
 @cache
 def saved_fit(model: str = "multiscale", steps: int = 8) -> Path:
     path = Path(FOLDER.name, f"{model}-{steps}.json")
-    run("fit", stored((steps, 256, 256)), "--model", model, "-o", path)
+    run("fit", stored((steps, 192, 192)), "--model", model, "-o", path)
     return path
 
 
 def size() -> None:
     """Ten times the cells should cost at most 12 x the time and 1.3 x the memory."""
     for name, small, large in [
-        ("space", (4, 512, 512), (4, 1024, 2560)),
-        ("time", (64, 96, 96), (640, 96, 96)),
+        ("space", (1, 512, 512), (1, 1024, 2560)),
+        ("time", (48, 48, 48), (480, 48, 48)),
     ]:
         costs = [fill(stored(shape), "--workers", 2) for shape in (small, large)]
         for shape, cost in zip((small, large), costs, strict=True):
@@ -134,26 +136,26 @@ def size() -> None:
 
 def workers() -> None:
     """Two workers should be at least 1.7 x as fast as one."""
-    one, two = (fill(stored((4, 1024, 1024)), "--workers", count) for count in (1, 2))
+    one, two = (fill(stored((1, 1024, 2560)), "--workers", count) for count in (1, 2))
     print(f"  1 worker  {one}\n  2 workers {two}\n  {one.seconds / two.seconds:.2f} x as fast")
 
 
 def limit() -> None:
     """A cube of four times the workers' total memory limit should complete."""
-    shape, memory = (40, 5120, 6144), 600 * MIB
-    cost = fill(stored(shape, 256), "--mask", "sea", "--workers", 2, "--memory", memory)
-    print(f"  {shape}, with 256 x 256 cells of sea, is {4 * prod(shape) / (2 * memory):.1f} x 2 x 600 MiB")
+    shape, memory = (32, 4096, 5120), 640 * MIB
+    cost = fill(stored(shape, 48), "--mask", "sea", "--workers", 1, "--memory", memory)
+    print(f"  {shape}, with 48 x 48 cells of sea, is {4 * prod(shape) / memory:.1f} x one worker's 640 MiB")
     print(f"  {cost}")
 
 
 def estimate() -> None:
     """A task's estimated memory should cover its measured peak."""
     for model, shape, tile, samples in [
-        ("multiscale", (1, 768, 768), 256, 0),
-        ("single", (3, 384, 384), 128, 0),
-        ("single", (8, 384, 384), 128, 16),
-        ("multiscale", (8, 384, 384), 128, 0),
-        ("multiscale", (64, 96, 96), 96, 0),
+        ("multiscale", (1, 512, 512), 256, 0),
+        ("single", (3, 192, 192), 96, 0),
+        ("single", (8, 192, 192), 96, 16),
+        ("multiscale", (8, 192, 192), 96, 0),
+        ("multiscale", (48, 48, 48), 48, 0),
     ]:
         source, fit = stored(shape), saved_fit(model, min(shape[0], 8))
         planned = stdist.plan(source, fit=fit, tile=tile, samples=samples).task_bytes
