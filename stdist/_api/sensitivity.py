@@ -1,7 +1,6 @@
 """`stdist.sensitivity`."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -12,16 +11,15 @@ import numpy as np
 import pandas as pd
 
 from stdist._api.options import set_up, whole_number
+from stdist._api.refits import run_refits, warn_once
 from stdist._api.tabulated import Tabulated
-from stdist._errors import IncompleteError, InputError, StdistWarning
-from stdist._grid.excerpt import MOST_CELLS, Excerpt, take_excerpt
-from stdist._grid.hyper import Priors
+from stdist._errors import InputError
+from stdist._grid.excerpt import MOST_CELLS, take_excerpt
 from stdist._grid.job import Request
 from stdist._grid.sensitivity import Outcome, default_grid, refit
 from stdist._io.atomic import replacing
 from stdist._io.fits import write_fit
 from stdist._io.tables import check_result_folder, write_table
-from stdist._runner import Runner
 from stdist._schedule.runners import SerialRunner
 
 if TYPE_CHECKING:
@@ -139,10 +137,16 @@ def sensitivity(
     if not np.isnan(sheet.response[sheet.domain]).any():
         advice = " ".join(excerpt.notes()) or "Check --mask and --nodata."
         raise InputError(f"{setup.source.cube.name!r} has no gaps, so alpha1 changes nothing. {advice}")
+    refits = {
+        f"at alpha1 = {value}": partial(refit, excerpt, setup.priors, request, value)
+        for value in grid or default_grid(excerpt)
+    }
     with setup.runner() as runner:
-        outcomes, worries = _refit_all(excerpt, setup.priors, request, grid or default_grid(excerpt), runner)
-    for text in worries:
-        warnings.warn(text, StdistWarning, stacklevel=2)
+        done = run_refits(refits, runner)
+    outcomes, worries = (
+        [outcome for outcome, _ in done],
+        warn_once(text for _, texts in done for text in texts),
+    )
     results, notes = [asdict(outcome) for outcome in outcomes], [*_notes(outcomes), *excerpt.notes()]
     found = Sensitivity(
         {"kind": "sensitivity", **excerpt.describe(), "results": results, "notes": notes, "warnings": worries}
@@ -162,28 +166,6 @@ def _checked_grid(alpha1: Sequence[float] | str) -> list[float]:
             f"--alpha1 is {alpha1!r}. Give 2 to {_MOST_VALUES} different numbers, such as -1,0,1."
         )
     return list(np.unique(values).tolist())
-
-
-def _refit_all(
-    excerpt: Excerpt, priors: Priors, request: Request, grid: list[float], runner: Runner
-) -> tuple[list[Outcome], list[str]]:
-    """Give each alpha1 a task of its own. Return the outcomes in order, and the distinct warnings."""
-    task, done = partial(_refit_alone, excerpt, priors, request, runner.memory), {}
-    for value, result in runner.stream(task, grid, label="Refitting", total=len(grid)):
-        if isinstance(result, Exception):
-            kind = InputError if isinstance(result, InputError) else IncompleteError
-            raise kind(f"The fit at alpha1 = {value:g} failed: {str(result) or repr(result)}") from result
-        done[value] = result
-    worries = dict.fromkeys(text for value in grid for text in done[value][1])
-    return [done[value][0] for value in grid], list(worries)
-
-
-def _refit_alone(
-    excerpt: Excerpt, priors: Priors, request: Request, memory: int, alpha1: float
-) -> tuple[Outcome, list[str]]:
-    runner = SerialRunner()
-    runner.memory = memory
-    return refit(excerpt, priors, request, runner, alpha1)
 
 
 def _notes(outcomes: list[Outcome]) -> list[str]:

@@ -1,8 +1,8 @@
 """`stdist.validate`."""
 
 import os
-import warnings
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, Unpack
 
@@ -10,15 +10,18 @@ import numpy as np
 import pandas as pd
 
 from stdist._api.options import GridKeywords, set_up, whole_number
+from stdist._api.refits import run_refits, warn_once
 from stdist._api.tabulated import Tabulated
-from stdist._errors import InputError, StdistWarning
+from stdist._errors import InputError
 from stdist._grid.excerpt import MOST_CELLS, take_excerpt
 from stdist._grid.fitted import Fit
 from stdist._grid.fitting import fit_grid
+from stdist._grid.hyper import Priors
 from stdist._grid.source import Source
-from stdist._grid.validation import validate_grid
+from stdist._grid.validation import score_hidden, score_observed
 from stdist._io.fits import write_fit
 from stdist._io.tables import check_result_folder
+from stdist._runner import Runner
 from stdist._schedule.runners import SerialRunner
 
 _FILE = "validation.json"
@@ -111,22 +114,28 @@ def validate(
     """
     if not (isinstance(hide, Real) and 0.01 <= float(hide) <= 0.9):
         raise InputError(f"--hide is {hide!r}. Give a share from 0.01 to 0.9.")
-    rng = np.random.default_rng(whole_number("seed", seed, 0, 2**63))
+    seed = whole_number("seed", seed, 0, 2**63)
     setup = set_up(data, options, fit)
     if output is not None:
         inputs = [*setup.source.cube.template.inputs, fit]
         folder = check_result_folder(output, [_FILE], inputs=inputs, overwrite=overwrite)
-    excerpt = take_excerpt(setup.source, MOST_CELLS, rng, SerialRunner())
+    excerpt = take_excerpt(setup.source, MOST_CELLS, np.random.default_rng(seed), SerialRunner())
+    fitter = partial(_fitted, setup.fit, setup.priors)
+    refits = {
+        "with cells hidden": partial(score_hidden, excerpt, fitter, float(hide), seed),
+        "with nothing hidden": partial(score_observed, excerpt, fitter, seed),
+    }
     with setup.runner() as runner:
-
-        def fitted(source: Source) -> Fit:
-            return setup.fit or fit_grid(source, setup.priors, runner)
-
-        document = validate_grid(excerpt, fitted, float(hide), rng, runner)
+        hidden, observed = run_refits(refits, runner)
+    document = {"kind": "validation", **excerpt.describe(), **hidden, **observed}
+    document["notes"] += excerpt.notes()
     if setup.fit is not None:
         document["notes"].append("The parameters are the given fit's, which may have seen the hidden cells.")
-    for text in document["warnings"]:
-        warnings.warn(text, StdistWarning, stacklevel=2)
+    document["warnings"] = warn_once(hidden["warnings"] + observed["warnings"])
     if output is not None:
         write_fit(folder / _FILE, document)
     return Validation(document)
+
+
+def _fitted(given: Fit | None, priors: Priors, source: Source, runner: Runner) -> Fit:
+    return given or fit_grid(source, priors, runner)

@@ -1,27 +1,27 @@
 """A bounded part of a cube, held in memory, for the checks that fit and fill it several times."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from math import isqrt, prod
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from stdist._errors import InputError
 from stdist._grid.fitted import Engine
-from stdist._grid.job import Job, Request
-from stdist._grid.run import prepare_job
+from stdist._grid.job import Request
+from stdist._grid.run import fill_grid
 from stdist._grid.source import Box, Sheet, Source
 from stdist._grid.survey import NEVER_SEEN_STEPS, Survey, review, survey
-from stdist._grid.tile import Layers, compute_tile
-from stdist._grid.tiling import PATTERN_STEPS, Needs, choose_chunks, tiles
 from stdist._io.geometry import Curvilinear, Rectilinear
 from stdist._io.layers import Layer
+from stdist._io.opening import open_cube
+from stdist._io.variables import ROLES
+from stdist._io.workspace import open_workspace
 from stdist._runner import Runner
 
-MOST_CELLS = 2**20
+MOST_CELLS, _MOST_STEPS = 2**20, 40
 _SCOUTED_STEPS, _SCOUTED_BOXES, _SCOUTED_BLOCKS = 12, 8, 128
-_TREND_BLOCKS = 12, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,32 +77,25 @@ class Excerpt:
     def describe(self) -> dict[str, Any]:
         """Return the entries that say, in a stored result, what was analysed."""
         cube, spec = self.source.cube, self.source.spec
-        spans = zip(("steps", "rows", "columns"), (self.steps, *self.box.slices), strict=True)
+        box = self.box
+        region = {"steps": [self.steps.start, self.steps.stop], "rows": [box.top, box.bottom]}
         return {
             "variable": cube.name,
             "units": cube.units,
             "model": {name: getattr(spec, name) for name in ("model", "family", "transform", "missingness")},
-            "region": {"whole": self.whole, **{name: [span.start, span.stop] for name, span in spans}},
+            "region": {"whole": self.whole, **region, "columns": [box.left, box.right]},
         }
 
-    def job(self, engine: Engine, request: Request, runner: Runner) -> Job:
-        found = survey(self.source, np.arange(len(self.steps)), _TREND_BLOCKS, runner)
-        return prepare_job(self.source, engine, request, found)
-
-    def fill(self, engine: Engine, request: Request, runner: Runner) -> Layers:
-        """Return the layers that a fill would write, by role."""
+    def fill(self, engine: Engine, request: Request, runner: Runner) -> dict[str, np.ndarray]:
+        """Run a whole fill in a temporary store, and return its layers by role."""
         cube = self.source.cube
-        needs = Needs.of(self.source.spec, cube, engine, request.samples)
-        every = list(tiles(cube, choose_chunks(needs, cube.shape, None, runner.memory)))
-        done = runner.map(partial(compute_tile, self.job(engine, request, runner)), every)
-        filled = {
-            role: np.full((request.samples, *cube.shape) if role == "sample" else cube.shape, np.nan)
-            for role in request.roles
-        }
-        for tile, (layers, _) in zip(every, done, strict=True):
-            for role, values in layers.items():
-                filled[role][..., *tile.slices] = values
-        return filled
+        # The input's template describes the whole input, so the store gets a bare one.
+        bare = open_cube(xr.DataArray(self.read().values, dims=("time", "y", "x"), name="v"))
+        cube = replace(cube, name=bare.name, template=bare.template, flipped=bare.flipped)
+        with open_workspace(None, cube, {}) as work:
+            fill_grid(replace(self.source, cube=cube), engine, request, None, work, runner)
+            filled = work.finish({})
+        return {role: filled[bare.name + ROLES[role].suffix].values for role in request.roles}
 
 
 def take_excerpt(source: Source, most_cells: int, rng: np.random.Generator, runner: Runner) -> Excerpt:
@@ -136,15 +129,12 @@ def take_excerpt(source: Source, most_cells: int, rng: np.random.Generator, runn
     layers = {name: _crop(layer, steps, box) for name, layer in cube.layers.items()}
     # A stated domain keeps a cell whose every observation is later hidden.
     layers["mask"] = Layer(_Held(domain.astype(np.uint8)), domain=())
-    part = replace(
-        cube, times=cube.times[steps], geometry=_crop_geometry(cube.geometry, box), layers=layers,
-        flipped=(False,) * 3,
-    )  # fmt: skip
+    part = replace(cube, times=cube.times[steps], geometry=_crop_geometry(cube.geometry, box), layers=layers)
     return Excerpt(Source(part, source.spec), steps, box, cube.shape)
 
 
 def _bounded_shape(shape: tuple[int, int, int], most_cells: int) -> tuple[int, int, int]:
-    steps = min(shape[0], PATTERN_STEPS)
+    steps = min(shape[0], _MOST_STEPS)
     if steps * prod(shape[1:]) > most_cells:  # Leave the images room for a cloud.
         steps = min(steps, max(3, most_cells // 256**2))
     area = most_cells // steps

@@ -15,7 +15,9 @@ from stdist._grid.excerpt import Excerpt
 from stdist._grid.fitted import Engine
 from stdist._grid.job import Job, Request
 from stdist._grid.predictive import Response
+from stdist._grid.run import prepare_job
 from stdist._grid.solve import WindowPosterior
+from stdist._grid.survey import survey
 from stdist._grid.tiling import Needs, Tile, choose_chunks, is_direct, tiles
 from stdist._grid.window import read_tile
 from stdist._latent.direct import DirectSolver
@@ -23,6 +25,7 @@ from stdist._runner import Runner
 
 _PATCH, _PATCHES = (4, 24, 24), 12
 _HALO_STEPS = 2
+_TREND_BLOCKS = 12, 12
 _REACH = 12  # the neighbours of an observation screen it from cells further off
 
 
@@ -37,7 +40,9 @@ def leave_one_out_errors(
     chosen = [tile for tile in tiles(cube, chunks) if seen[tile.slices].any()]
     if not exact:
         chosen = [chosen[i] for i in rng.permutation(len(chosen))[:_PATCHES]]
-    return np.concatenate(runner.map(partial(_errors, excerpt.job(engine, Request(), runner)), chosen))
+    found = survey(excerpt.source, np.arange(cube.shape[0]), _TREND_BLOCKS, runner)
+    job = prepare_job(excerpt.source, engine, Request(), found)
+    return np.concatenate(runner.map(partial(_errors, job), chosen))
 
 
 def _errors(job: Job, tile: Tile) -> np.ndarray:

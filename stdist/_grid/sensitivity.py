@@ -38,7 +38,7 @@ def default_grid(excerpt: Excerpt) -> list[float]:
 
 
 def refit(
-    excerpt: Excerpt, priors: Priors, request: Request, runner: Runner, alpha1: float
+    excerpt: Excerpt, priors: Priors, request: Request, alpha1: float, runner: Runner
 ) -> tuple[Outcome, list[str]]:
     """Estimate all other parameters with alpha1 fixed, and fill. Return the fit's warnings too."""
     source = replace(excerpt.source, spec=replace(excerpt.source.spec, alpha1=alpha1))

@@ -1,6 +1,5 @@
-"""Hide clear cells, fill them again, and compare."""
+"""The two halves of a validation. Each returns entries of validation.json; see docs/validation.md."""
 
-import logging
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -16,51 +15,51 @@ from stdist._grid.scores import PIT_BINS, Verdicts, baselines, judge
 from stdist._grid.source import Source
 from stdist._runner import Runner
 
+Fitter = Callable[[Source, Runner], Fit]
+
 _CLOUDS = {
     "borrowed": "other steps' clouds",
     "shifted": "the input's clouds, shifted or mirrored",
     "simulated": "simulated clouds",
 }
 
-logger = logging.getLogger("stdist")
 
-
-def validate_grid(
-    excerpt: Excerpt, fit: Callable[[Source], Fit], share: float, rng: np.random.Generator, runner: Runner
-) -> dict[str, Any]:
-    """Return the content of validation.json, which docs/validation.md describes."""
-    spec, sheet = excerpt.source.spec, excerpt.read()
+def score_hidden(excerpt: Excerpt, fitter: Fitter, share: float, seed: int, runner: Runner) -> dict[str, Any]:
+    """Hide clear cells, fit and fill without them, and compare."""
+    spec, sheet, rng = excerpt.source.spec, excerpt.read(), np.random.default_rng(seed)
     size = np.ones(sheet.values.shape) if sheet.size is None else sheet.size
     seen = np.isfinite(sheet.response)
     clear = seen & (size > 0)
     holdout = choose_holdout(clear, sheet.domain & ~seen, share, rng)
     hidden, truth = holdout.hidden, sheet.values[holdout.hidden]
 
-    logger.info("Filling %s hidden cells.", f"{len(truth):,}")
     clouded = excerpt.without(hidden)
-    refit = fit(clouded.source)
-    filled = clouded.fill(refit._engine, Request(latent=not spec.continuous), runner)
+    fit = fitter(clouded.source, runner)
+    filled = clouded.fill(fit._engine, Request(latent=not spec.continuous), runner)
     ours = judge(spec, truth, {role: values[hidden] for role, values in filled.items()}, size[hidden], rng)
-    fills, distance = baselines(sheet.values / np.where(clear & ~hidden, size, np.nan), hidden)
+    rates, distance = baselines(sheet.values / np.where(clear & ~hidden, size, np.nan), hidden)
     verdicts = {"stdist": ours} | {
-        name: Verdicts(rate * size[hidden] - truth) for name, rate in fills.items()
+        name: Verdicts(rate * size[hidden] - truth) for name, rate in rates.items()
     }
-
-    logger.info("Leaving out one observation at a time.")
-    full = fit(excerpt.source)
-    errors = leave_one_out_errors(excerpt, full._engine, rng, runner)
     assert ours.pit is not None
     return {
-        "kind": "validation",
-        **excerpt.describe(),
         "cells": len(truth),
         "clouds": [{"step": excerpt.steps[step], "kind": kind} for step, kind in holdout.clouds.items()],
         "scores": {name: each.scores() for name, each in verdicts.items()},
         "by_distance": _by_distance(verdicts, distance),
         "pit": (np.histogram(ours.pit, PIT_BINS, (0, 1))[0] / len(truth)).tolist(),
+        "notes": _notes(holdout, spec.joint),
+        "warnings": fit.warnings,
+    }
+
+
+def score_observed(excerpt: Excerpt, fitter: Fitter, seed: int, runner: Runner) -> dict[str, Any]:
+    """Fit with nothing hidden, and predict each observation from the others."""
+    fit = fitter(excerpt.source, runner)
+    errors = leave_one_out_errors(excerpt, fit._engine, np.random.default_rng(seed), runner)
+    return {
         "leave_one_out": {"rmse": Verdicts(errors).scores()["rmse"], "cells": len(errors)},
-        "notes": [*_notes(holdout, spec.joint), *excerpt.notes()],
-        "warnings": list(dict.fromkeys(refit.warnings + full.warnings)),
+        "warnings": fit.warnings,
     }
 
 
