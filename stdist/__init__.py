@@ -12,6 +12,8 @@ from stdist._errors import IncompleteError, InputError, StdistWarning
 __version__ = "0.1.0"
 
 _HOMES = {
+    "demo": "_api.demo",
+    "plot": "_api.plot",
     "fill": "_api.fill",
     "fit": "_api.fit",
     "load_fit": "_api.fit",

@@ -17,6 +17,7 @@ from stdist import IncompleteError, InputError, StdistWarning, __version__
 
 # Each is a module of this package that defines a click command named ``command``.
 COMMANDS: list[str] = [
+    "demo",
     "fill",
     "fit",
     "plan",

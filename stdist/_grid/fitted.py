@@ -4,13 +4,16 @@ import html
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from stdist._errors import InputError
 from stdist._grid.spec import Spec, prefix
 from stdist._io.fits import FORMAT, Estimate, parameter_html, parameter_table, to_json, write_fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,12 @@ class Fit:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, which `stdist.load_fit` reads."""
         write_fit(path, to_document(self))
+
+    def plot(self, parameter: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the fitted variogram, or the posterior of one ``parameter``, on ``ax`` or a new figure."""
+        from stdist._grid.fit_plots import plot_fit
+
+        return plot_fit(self, parameter, ax)
 
     def _heading(self) -> str:
         engine, spec = self._engine, self._engine.spec

@@ -1,0 +1,140 @@
+"""`stdist.demo`."""
+
+import hashlib
+import json
+import logging
+import os
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from stdist._api.fill import fill
+from stdist._api.options import whole_number
+from stdist._errors import InputError
+from stdist._grid.simulation import simulate_lake
+from stdist._io.fits import FORMAT, check_format
+from stdist._io.folders import Place
+from stdist._io.tables import check_result_folder
+from stdist._report.demo_picture import save_picture
+from stdist._report.view import open_view
+
+_MODELS = {"ignorable": "ignorable", "joint": "shared-cloud"}
+_LAKE, _PICTURE, _LEDGER = "lake.nc", "before-after.png", ".stdist-demo.json"
+_FILES = (_LAKE, _PICTURE, *(f"{model}.nc" for model in _MODELS))
+_SAMPLES = 20
+
+logger = logging.getLogger("stdist")
+
+
+@dataclass(frozen=True, repr=False)
+class Demo:
+    """What the demo found: ``scores[model]`` has ``rmse``, ``bias`` and ``coverage`` in the gaps."""
+
+    scores: dict[str, dict[str, float]]
+    picture: Path
+
+    def summary(self) -> str:
+        """Return the scores and the picture's path as text."""
+        rows = [
+            f"{model:<12}{score['rmse']:>14.3f}{score['bias']:>+13.3f}{score['coverage']:>15.1%}"
+            for model, score in self.scores.items()
+        ]
+        return "\n".join(
+            [
+                "In the gaps of a simulated lake, whose clouds prefer cold water:",
+                "",
+                f"{'model':<12}{'error (RMSE)':>14}{'bias':>13}{'95% coverage':>15}",
+                *rows,
+                "",
+                "Errors are in degrees Celsius. The joint model learns from where the clouds are.",
+                f"Before and after: {self.picture}",
+            ]
+        )
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def demo(folder: str | os.PathLike[str] = "stdist-demo", *, seed: int = 0) -> Demo:
+    """Simulate a lake under cold clouds, and fill it with the ignorable model and the joint one.
+
+    Parameters
+    ----------
+    folder
+        Receives lake.nc, ignorable.nc, joint.nc and before-after.png. Only files that an earlier
+        demo wrote, and that have not changed since, are replaced.
+    seed
+        Chooses the lake's temperatures and clouds.
+
+    Returns
+    -------
+    Demo
+        With ``scores``, ``picture`` and ``summary()``.
+    """
+    lake = simulate_lake(seed=whole_number("seed", seed, 0, 2**63))
+    folder = check_result_folder(folder, (*_FILES, _LEDGER), overwrite=True)
+    _check_ours(folder)
+    with tempfile.TemporaryDirectory(prefix="stdist-") as scratch:
+        scores = _run(lake, Path(scratch), seed)
+        _deliver({name: Path(scratch, name).read_bytes() for name in _FILES}, folder)
+    return Demo(scores, folder / _PICTURE)
+
+
+def _run(lake: xr.Dataset, folder: Path, seed: int) -> dict[str, dict[str, float]]:
+    lake.to_netcdf(folder / _LAKE, engine="netcdf4")
+    gaps, scores = (lake.sst.isnull() & (lake.sea == 1)).values, {}
+    for model, missingness in _MODELS.items():
+        logger.info("The %s model: --model single --missingness %s", model, missingness)
+        with fill(
+            lake.sst,
+            mask=lake.sea,
+            model="single",
+            missingness=missingness,
+            samples=_SAMPLES,
+            seed=seed,
+            output=folder / f"{model}.nc",
+            progress=False,
+        ) as filled:
+            error, sd = (filled.sst.values - lake.truth.values)[gaps], filled.sst_sd.values[gaps]
+        scores[model] = {
+            "rmse": float(np.sqrt(np.mean(error**2))),
+            "bias": float(error.mean()),
+            "coverage": float(np.mean(np.abs(error) <= 1.96 * sd)),
+        }
+    with open_view(folder / "joint.nc") as joint, open_view(folder / "ignorable.nc") as ignorable:
+        save_picture(folder / _PICTURE, lake.truth.values, joint, ignorable)
+    return scores
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _check_ours(folder: Path) -> list[str]:
+    """Return the digests of the demo's files in ``folder``; refuse any that the ledger does not list."""
+    ledger = folder / _LEDGER
+    try:
+        document = json.loads(Place(str(ledger)).read() or json.dumps({"format": FORMAT, "written": []}))
+        written = list(document["written"])
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{ledger} is not the demo's own record. Give another folder.") from None
+    check_format(document, ledger)
+    found = []
+    for path in filter(os.path.lexists, (folder / name for name in _FILES)):
+        if path.is_symlink() or (digest := _digest(path.read_bytes())) not in written:
+            raise InputError(
+                f"{path} is not as the demo wrote it, so it is left alone. Move it, or give another folder."
+            )
+        found.append(digest)
+    return found
+
+
+def _deliver(files: dict[str, bytes], folder: Path) -> None:
+    """The ledger goes first and lists old and new, so that an interruption leaves nothing unlisted."""
+    written = [*_check_ours(folder), *map(_digest, files.values())]
+    ledger = json.dumps({"format": FORMAT, "written": written}).encode()
+    for name, content in {_LEDGER: ledger, **files}.items():
+        Place(str(folder / name)).write(content)

@@ -1,0 +1,41 @@
+"""`stdist.plot`."""
+
+from matplotlib.axes import Axes
+
+from stdist._errors import InputError
+from stdist._grid.fit_plots import axes_or_new
+from stdist._report.grid_plots import MAPS, draw_map, draw_regional_mean
+from stdist._report.regional import regional_mean
+from stdist._report.view import Filled, open_view
+
+_SERIES = "regional-mean"
+
+
+def plot(filled: Filled, /, show: str = "filled", *, step: int = 0, ax: Axes | None = None) -> Axes:
+    """Draw a result of `stdist.fill`. A large one is thinned.
+
+    Parameters
+    ----------
+    filled
+        The Dataset, or the path of an output.
+    show
+        A map: ``"filled"``, ``"observed"``, ``"sd"`` or ``"status"``. Or ``"regional-mean"``, the
+        mean over the domain against time; its band comes from the joint draws, if there are any.
+    step
+        Which step to map, counted from the earliest; -1 is the latest.
+    ax
+        Where to draw. By default, in a new figure.
+
+    Examples
+    --------
+    >>> import numpy as np, stdist, xarray as xr
+    >>> image = xr.DataArray(np.random.default_rng(0).normal(size=(12, 12)).cumsum(0), dims=("y", "x"))
+    >>> stdist.plot(stdist.fill(image.where(image < 3).rename("sst"), model="single"), "sd").get_title()
+    'sst: sd'
+    """
+    if show not in (*MAPS, _SERIES):
+        raise InputError(f"show is one of {', '.join((*MAPS, _SERIES))}; not {show!r}.")
+    with open_view(filled, None if show == _SERIES else step) as view:
+        if show == _SERIES:
+            return draw_regional_mean(view, regional_mean(view), axes_or_new(ax))
+        return draw_map(view, show, axes_or_new(ax))

@@ -1,0 +1,50 @@
+"""Colour scales that suit a variable."""
+
+import re
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+
+from stdist._report.view import View
+
+GAP = "#b9bec4"  # A cell of the domain without a value.
+
+_SIGNED = r"anom|difference|velocity|current|ward[ _]|\bsla\b"
+_BY_SUBJECT = {
+    r"temperature|\b[sl]st\b|kelvin|celsius|\bdeg(rees?)? ?[ck]\b": "inferno",
+    r"ndvi|\bevi\b|\blai\b|vegetation|leaf": "YlGn",
+    r"precip|rain|moisture|snow": "YlGnBu",
+    r"fire|aerosol|\baod\b": "YlOrBr",
+}
+_DECADES = 30  # Positive values that span this ratio, and crowd at its low end, get a log scale.
+
+
+def value_colours(view: View) -> ScalarMappable:
+    """Return one scale for every step: sequential, logarithmic, or diverging about zero."""
+    stated = view.dataset[view.name].attrs
+    words = " ".join([view.name, view.long_name, view.units, str(stated.get("standard_name", ""))])
+    words = words.lower().replace("_", " ")
+    low, middle, high = _quantiles(view.mean)
+    if low < 0 < high and re.search(_SIGNED, words):
+        return ScalarMappable(Normalize(-max(-low, high), max(-low, high)), "RdBu_r")
+    colours = next((name for subject, name in _BY_SUBJECT.items() if re.search(subject, words)), "viridis")
+    skewed = low > 0 and high > _DECADES * low and middle < high / 4
+    return ScalarMappable((LogNorm if skewed else Normalize)(low, high), colours)
+
+
+def sd_colours(view: View) -> ScalarMappable:
+    """Return a scale from zero, on which darker is less certain."""
+    return ScalarMappable(Normalize(0, max(_quantiles(view.sd)[2], 0) or 1), "BuPu")
+
+
+def _quantiles(values: np.ndarray) -> tuple[float, float, float]:
+    """Return the ends of a scale, which ignore a few extremes and never coincide, and the median."""
+    finite = values[np.isfinite(values)].astype(float)
+    if not finite.size:
+        return 0.0, 0.5, 1.0
+    low, middle, high = np.quantile(finite, [0.005, 0.5, 0.995])
+    if low == high:
+        low, high = finite.min(), finite.max()
+    pad = (0.05 * abs(low) or 0.5) * (low == high)
+    return low - pad, middle, high + pad

@@ -1,0 +1,157 @@
+"""A thinned view of a filled cube, whose size and cost are bounded."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from math import ceil, prod
+
+import numpy as np
+import xarray as xr
+
+from stdist._errors import InputError
+from stdist._io.dates import Times
+from stdist._io.fields import Field, pick, spread
+from stdist._io.folders import normalise
+from stdist._io.options import ReadOptions
+from stdist._io.results import open_result, stored_attributes
+from stdist._io.stack import Stack, open_stack
+from stdist._io.variables import ROLES, SAMPLE_DIM, Status
+
+Filled = xr.Dataset | str | os.PathLike[str]
+
+MOST_CELLS = 3_000_000  # Three maps of a byte a cell, in base 64, then take at most 12 MB.
+_MOST_IN_FRAME = 360_000
+_LONGEST_SIDE = 1200
+_FEWEST_STEPS, _MOST_STEPS = 30, 400
+# A strided read decodes every chunk that it touches, so the work is counted in whole chunks.
+_MOST_DECODED = 200_000_000
+_CHUNK_COST = 200_000  # cells that take as long to decode as a chunk takes to open
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Some steps, rows and columns of a result. Arrays are (steps, rows, columns), each ascending."""
+
+    dataset: xr.Dataset
+    stack: Stack
+    positions: tuple[np.ndarray, np.ndarray, np.ndarray]
+    mean: np.ndarray
+    sd: np.ndarray
+    status: np.ndarray
+    cost: int  # of reading one variable, in decoded cells
+
+    @property
+    def name(self) -> str:
+        return self.stack.name
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """That of the whole result."""
+        return self.stack.field(self.name).shape
+
+    @property
+    def units(self) -> str:
+        return str(self.dataset[self.name].attrs.get("units", ""))
+
+    @property
+    def long_name(self) -> str:
+        return str(self.dataset[self.name].attrs.get("long_name", self.name))
+
+    @property
+    def times(self) -> Times:
+        return self.stack.series.times[self.positions[0]]
+
+    @property
+    def observed(self) -> np.ndarray:
+        return np.where(np.isin(self.status, (Status.OBSERVED, Status.SUSPECT)), self.mean, np.nan)
+
+    def labels(self) -> list[str]:
+        """Return each step's date, as short as will do, or else its number."""
+        labels = self.times.labels()
+        if self.times.calendar is None:
+            unit = self.times.unit
+            return [f"step {label}" if unit == "steps" else f"{label} {unit}" for label in labels]
+        midnight = all(label.endswith("T00:00:00") for label in labels)
+        return [label.partition("T")[0] if midnight else label.replace("T", " ") for label in labels]
+
+    def spacing(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the heights and widths of the view's cells, each (rows, columns)."""
+        return self.stack.plane.geometry.spacing(*self.positions[1:])
+
+    def draws(self, most: int) -> Iterator[np.ndarray]:
+        """Yield the joint draws, as many as there are and as can be read quickly."""
+        name, layout = self.name + ROLES["sample"].suffix, self.stack.layout
+        stored = self.dataset[name].sizes.get(SAMPLE_DIM, 0) if name in self.dataset else 0
+        for draw in range(min(stored, most, 3 * _MOST_DECODED // self.cost)):
+            one = replace(self.stack, layout=replace(layout, fixed={**layout.fixed, SAMPLE_DIM: draw}))
+            yield one.field(name).take(*self.positions)
+
+
+@contextmanager
+def open_view(filled: Filled, step: int | None = None) -> Iterator[View]:
+    """Read a result of `stdist.fill`, or its path: one ``step`` of it, or steps spread over all."""
+    if isinstance(filled, xr.Dataset):
+        yield _read(filled, step)
+        return
+    if not isinstance(filled, str | os.PathLike):
+        raise InputError(
+            f"Give the whole Dataset that stdist.fill returned, or its path; not a {type(filled).__name__}."
+        )
+    if stored_attributes(normalise(filled)) is None:
+        raise InputError(f"{filled} is missing or is not an output of `stdist fill`. Give one that is.")
+    with open_result(filled, chunked=False) as dataset:
+        yield _read(dataset, step)
+
+
+def _read(dataset: xr.Dataset, step: int | None) -> View:
+    stack = _open(dataset)
+    mean, sd, status = (stack.field(stack.name + ROLES[role].suffix) for role in ("mean", "sd", "status"))
+    length, height, width = mean.shape
+    slabs, slab_cost = _slabs(mean, dataset[stack.name])
+    if step is None:
+        most = int(np.clip(MOST_CELLS // (height * width), _FEWEST_STEPS, _MOST_STEPS))
+        steps = _choose_steps(slabs, max(1, _MOST_DECODED // slab_cost), most)
+    elif isinstance(step, int | np.integer) and -length <= step < length:
+        steps = np.array([step % length])
+    else:
+        raise InputError(f"step is {step!r}. Give a whole number from 0 to {length - 1}.")
+    stride = ceil(max(height, width) / _LONGEST_SIDE)
+    while ceil(height / stride) * ceil(width / stride) > min(_MOST_IN_FRAME, MOST_CELLS // len(steps)):
+        stride += 1
+    positions = steps, spread(height, ceil(height / stride)), spread(width, ceil(width / stride))
+    cost = slab_cost * len(np.unique(slabs[steps]))
+    values, sds, flags = (each.take(*positions) for each in (mean, sd, status))
+    return View(dataset, stack, positions, values, sds, flags, cost)
+
+
+def _open(dataset: xr.Dataset) -> Stack:
+    companions = [ROLES[role].suffix for role in ("sd", "status")]
+    names = [str(v) for v in dataset.data_vars if all(f"{v}{suffix}" in dataset for suffix in companions)]
+    if len(names) != 1:
+        raise InputError(
+            f"Found {len(names)} variables with both a _sd and a _status beside them. "
+            "Give one whole result of stdist.fill."
+        )
+    # The result does not say which dimension --time-dim named.
+    for dim in (None, *map(str, dataset[names[0]].dims)):
+        with suppress(InputError):
+            return open_stack(dataset, ReadOptions(var=names[0], time_dim=dim))
+    return open_stack(dataset, ReadOptions(var=names[0]))
+
+
+def _slabs(field: Field, variable: xr.DataArray) -> tuple[np.ndarray, int]:
+    """Return the number of the layer of chunks that holds each step, and the cost of decoding one."""
+    length, height, width = field.shape
+    stored = variable.encoding.get("preferred_chunks") or {}
+    whole = zip(field.dims, (1, height, width), field.shape, strict=True)
+    chunk = [min(stored.get(dim, default), size) for dim, default, size in whole]
+    count = ceil(height / chunk[1]) * ceil(width / chunk[2])
+    slabs = pick(field.steps, np.arange(length)) // chunk[0]
+    return slabs, count * (prod(chunk) + _CHUNK_COST * bool(stored))
+
+
+def _choose_steps(slabs: np.ndarray, most_slabs: int, most_steps: int) -> np.ndarray:
+    every = np.unique(slabs)
+    steps = np.flatnonzero(np.isin(slabs, every[spread(len(every), most_slabs)]))
+    return steps[spread(len(steps), most_steps)]
