@@ -13,13 +13,14 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "demo": "_api.demo",
-    "plot": "_api.plot",
     "fill": "_api.fill",
     "fit": "_api.fit",
     "load_fit": "_api.fit",
     "plan": "_api.plan",
     "validate": "_api.validate",
     "sensitivity": "_api.sensitivity",
+    "plot": "_api.plot",
+    "report": "_api.report",
     "sar": "_api.sar",
     "Fit": "_grid.fitted",
     "Field": "_grid.spec",

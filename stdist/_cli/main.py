@@ -24,6 +24,7 @@ COMMANDS: list[str] = [
     "validate",
     "sensitivity",
     "points",
+    "report",
     "sar",
 ]
 

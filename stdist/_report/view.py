@@ -29,6 +29,12 @@ _MOST_DECODED = 200_000_000
 _CHUNK_COST = 200_000  # cells that take as long to decode as a chunk takes to open
 
 
+def one_line(value: object, most: int) -> str:
+    """Return an attribute as a label. SVG cannot hold control characters."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(value)[: most + 1])
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
 @dataclass(frozen=True, eq=False)
 class View:
     """Some steps, rows and columns of a result. Arrays are (steps, rows, columns), each ascending."""
@@ -52,11 +58,11 @@ class View:
 
     @property
     def units(self) -> str:
-        return str(self.dataset[self.name].attrs.get("units", ""))
+        return one_line(self.dataset[self.name].attrs.get("units", ""), 60)
 
     @property
     def long_name(self) -> str:
-        return str(self.dataset[self.name].attrs.get("long_name", self.name))
+        return one_line(self.dataset[self.name].attrs.get("long_name", self.name), 200)
 
     @property
     def times(self) -> Times:
@@ -70,7 +76,7 @@ class View:
         """Return each step's date, as short as will do, or else its number."""
         labels = self.times.labels()
         if self.times.calendar is None:
-            unit = self.times.unit
+            unit = one_line(self.times.unit, 40)
             return [f"step {label}" if unit == "steps" else f"{label} {unit}" for label in labels]
         midnight = all(label.endswith("T00:00:00") for label in labels)
         return [label.partition("T")[0] if midnight else label.replace("T", " ") for label in labels]

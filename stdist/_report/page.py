@@ -1,0 +1,106 @@
+"""The HTML report."""
+
+import json
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.axes import Axes
+
+from stdist import __version__
+from stdist._grid.fit_plots import draw_posterior, draw_variogram
+from stdist._grid.fitted import Fit, from_document
+from stdist._io.fits import check_format
+from stdist._io.variables import Status
+from stdist._report import wording
+from stdist._report.colours import sd_colours, value_colours
+from stdist._report.grid_plots import draw_regional_mean, grid_lines, true_shape
+from stdist._report.images import colour_bar, figure, map_frames
+from stdist._report.regional import FEWEST_DRAWS, regional_mean
+from stdist._report.validation import validation_section
+from stdist._report.view import View
+
+SIGNATURE = '<!doctype html>\n<html lang="en" data-stdist-report>'
+_MOST_CURVES = 24
+
+
+def render(view: View, validation: Mapping[str, Any] | None) -> str:
+    """Return the page. The template escapes every value, and the script never writes HTML."""
+    fit, series = _stored_fit(view), regional_mean(view)
+    checked = None if validation is None else validation_section(validation, view, fit)
+    templates = Environment(
+        loader=PackageLoader("stdist._report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    shares, sds = wording.shares(view), view.sd[view.status == Status.FILLED]
+    return SIGNATURE + templates.get_template("page.html").render(
+        title=view.long_name,
+        name=view.name,
+        units=view.units,
+        shape=view.shape,
+        observed=shares[Status.OBSERVED] + shares[Status.SUSPECT],
+        filled=shares[Status.FILLED],
+        typical_sd=np.median(sds) if sds.size else None,
+        thinning=wording.thinning(view),
+        cautions=wording.cautions(view, fit) + (checked["cautions"] if checked else []),
+        maps=_maps(view),
+        series=series,
+        series_figure=figure(partial(draw_regional_mean, view, series), (10.5, 3.6)),
+        fewest_draws=FEWEST_DRAWS,
+        model=fit and _model(fit),
+        validation=checked,
+        provenance=wording.provenance(view),
+        version=__version__,
+    )
+
+
+def _stored_fit(view: View) -> Fit | None:
+    """An unfinished output has none, and nor has a Dataset that lost its attributes."""
+    if "stdist_fit" not in view.dataset.attrs:
+        return None
+    document, where = json.loads(view.dataset.attrs["stdist_fit"]), "in the output"
+    check_format(document, f"The fit {where}")
+    return from_document(document, where)
+
+
+def _maps(view: View) -> dict[str, Any]:
+    values, sds, outside = value_colours(view), sd_colours(view), view.status == Status.OUTSIDE
+    y, x, y_name, x_name = grid_lines(view)
+    return {
+        "frames": {
+            "observed": map_frames(view.observed, outside, values),
+            "filled": map_frames(view.mean, outside, values),
+            "sd": map_frames(view.sd, outside, sds),
+        },
+        "labels": view.labels(),
+        "value_bar": colour_bar(values),
+        "sd_bar": colour_bar(sds),
+        "shape": true_shape(view),
+        "extent": f"Across: {x_name} {x[0]:.6g} to {x[-1]:.6g}. Upwards: {y_name} {y[0]:.6g} to {y[-1]:.6g}.",
+    }
+
+
+def _model(fit: Fit) -> dict[str, Any]:
+    def curve(name: str, ax: Axes) -> None:
+        ax.set_position((0.06, 0.33, 0.88, 0.65))
+        ax.spines.left.set_visible(False)
+        ax.ticklabel_format(axis="x", style="plain", useOffset=False)
+        ax.tick_params(labelsize=8)
+        draw_posterior(fit, name, ax)
+
+    free = [name for name, entry in fit.parameters.items() if entry.sd > 0][:_MOST_CURVES]
+    varies = fit._engine.constant is None
+    return {
+        "heading": fit._heading(),
+        "parameters": fit.parameters,
+        "meanings": {name: wording.meaning(name, fit) for name in fit.parameters},
+        "curves": {name: figure(partial(curve, name), (2.8, 0.72), arrange=False) for name in free},
+        "variogram": varies and figure(partial(draw_variogram, fit), (5.2, 3)),
+        "notes": fit.notes,
+        "missingness": wording.missingness(fit),
+    }

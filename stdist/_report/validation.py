@@ -1,0 +1,93 @@
+"""The report's section on a validation."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from stdist._errors import InputError
+from stdist._grid.fitted import Fit
+from stdist._io.fits import check_format
+from stdist._report.images import figure
+from stdist._report.view import View
+
+_REMEDY = "Give the folder that `stdist validate` wrote."
+_SCORES = ("rmse", "mae", "bias", "crps", "coverage")
+_COVERAGE = (0.90, 0.99)  # Outside these, 95% intervals mislead.
+
+
+def read_validation(place: str | os.PathLike[str]) -> dict[str, Any]:
+    """Read validation.json, given as itself or as its folder."""
+    path = Path(place).expanduser()
+    path = path / "validation.json" if path.is_dir() else path
+    try:
+        document = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}. {_REMEDY}") from None
+    if not isinstance(document, dict) or document.get("kind") != "validation":
+        raise InputError(f"{path} is not a validation. {_REMEDY}")
+    check_format(document, path)
+    return document
+
+
+def validation_section(document: Mapping[str, Any], view: View, fit: Fit | None) -> dict[str, Any]:
+    """Return the template's entries, among them ``cautions`` for the top of the page."""
+    if document.get("variable") != view.name:
+        raise InputError(
+            f"The validation is of {document.get('variable')!r}, but the output holds {view.name!r}. "
+            "Validate the same variable, or drop --validation."
+        )
+    try:
+        scores = document["scores"]
+        return {
+            "rows": {name.replace("_", " "): _cells(each) for name, each in scores.items()},
+            "notes": [*document["notes"]],
+            "cautions": _cautions(document, fit),
+            "by_distance": figure(lambda ax: _draw_distances(document["by_distance"], ax), (5.2, 3)),
+            "pit": figure(lambda ax: _draw_pit(np.array(document["pit"], float), ax), (5.2, 3)),
+        }
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"The validation is damaged ({error!r}). Run `stdist validate` again.") from error
+
+
+def _cells(scores: Mapping[str, float | None]) -> list[str]:
+    return [
+        "" if scores.get(name) is None else format(scores[name], ".1%" if name == "coverage" else ".3g")
+        for name in _SCORES
+    ]
+
+
+def _cautions(document: Mapping[str, Any], fit: Fit | None) -> list[str]:
+    found, scores = [f"In the validation: {text}" for text in document["warnings"]], document["scores"]
+    for name, value in document["model"].items():
+        if fit and value != (used := getattr(fit._engine.spec, name, value)):
+            found.append(f"The validation is of another model: its {name} is {value}, this fill's {used}.")
+    coverage = scores["stdist"]["coverage"]
+    if not _COVERAGE[0] <= coverage <= _COVERAGE[1]:
+        found.append(
+            f"In the validation, 95% intervals held {coverage:.1%} of the hidden values, so the sds are "
+            f"too {'small' if coverage < _COVERAGE[0] else 'large'}."
+        )
+    best = min(scores, key=lambda name: scores[name]["rmse"])
+    if best != "stdist":
+        found.append(f"In the validation, a simple fill ({best.replace('_', ' ')}) had a smaller error.")
+    return found
+
+
+def _draw_distances(bands: list[dict[str, Any]], ax: Axes) -> None:
+    for name in bands[0]["scores"] if bands else ():
+        errors = [band["scores"][name]["rmse"] for band in bands]
+        ax.plot(errors, "o-" if name == "stdist" else ".--", label=name.replace("_", " "))
+    ax.set_xticks(range(len(bands)), [f"≤ {band['up_to']:d}" for band in bands])
+    ax.set(xlabel="cells to the nearest observation", ylabel="RMSE", ylim=(0, None))
+    ax.legend(frameon=False, fontsize="small")
+
+
+def _draw_pit(shares: np.ndarray, ax: Axes) -> None:
+    ax.stairs(shares, np.linspace(0, 1, len(shares) + 1), fill=True, alpha=0.6)
+    ax.axhline(1 / len(shares), color="black", linewidth=1)
+    ax.set(xlabel="quantile of the true value in its prediction", ylabel="share of cells", xlim=(0, 1))
