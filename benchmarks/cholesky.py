@@ -3,17 +3,19 @@
 Needs scikit-sparse, which stdist itself never uses.
 """
 
+import os
 import time
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dgemm
-from sksparse import cholmod
 from threadpoolctl import threadpool_limits
 
 from stdist._kernels.solver import analyse, warm_up
 
 CASES = [(45, 3), (200, 1), (256, 1), (128, 3)]
+ORDERINGS = {"default": "default ordering", "nesdis": "nested dissection"}
 
 
 def space_time_precision(edge, steps):
@@ -30,57 +32,67 @@ def space_time_precision(edge, steps):
     return matrix, np.tile(np.indices((edge, edge)).reshape(2, -1).T, (steps, 1))
 
 
-def milliseconds(function, repeats=7):
-    """The least CPU time of a few calls."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return 1e3 * min(times)
+def milliseconds(calls, rounds=9):
+    """The least CPU time of each call. They take turns, so that a busy machine slows them alike."""
+    best = dict.fromkeys(calls, np.inf)
+    for _ in range(rounds):
+        for name, call in calls.items():
+            start = time.process_time()
+            call()
+            best[name] = min(best[name], 1e3 * (time.process_time() - start))
+    return best
 
 
-def compare(edge, steps, peak):
+def compare(cholmod, edge, steps):
     matrix, coordinates = space_time_precision(edge, steps)
     lower = sparse.tril(matrix, format="csc")
     lower.sort_indices()
     analysis = analyse(lower.indptr, lower.indices, coordinates)
     factor = analysis.factorise(lower.data)
-    ordering = milliseconds(lambda: analyse(lower.indptr, lower.indices, coordinates))
-    numeric = milliseconds(lambda: analysis.factorise(lower.data))
-    inversion = milliseconds(factor.selected_inverse)
-    one, many = np.ones(analysis.size), np.ones((analysis.size, 32))
-
-    # CHOLMOD gets the better of its orderings for each comparison, and reuses its factor's memory.
-    peers = []
-    for method in ("default", "nesdis"):
-        start = time.process_time()
-        peer = cholmod.analyze(matrix, mode="supernodal", ordering_method=method)
-        peer_ordering = 1e3 * (time.process_time() - start)
-        peer_numeric = milliseconds(lambda peer=peer: peer.cholesky_inplace(matrix), 3)
-        np.testing.assert_allclose(factor.log_determinant, peer.logdet(), rtol=1e-10)
-        peers.append((peer_numeric, peer_ordering + peer_numeric))
-    peer_numeric, peer_whole = np.min(peers, axis=0)
-    return {
-        "factor, MB": analysis.factor_bytes / 1e6,
-        "analysis, ms": ordering,
-        "factorisation, ms": numeric,
-        "CHOLMOD's factorisation / ours": peer_numeric / numeric,
-        "the same with the analysis": peer_whole / (ordering + numeric),
-        "% of DGEMM's rate": 100 * analysis.flops / numeric / peak,
-        "selected inversion / factorisation": inversion / numeric,
-        "solve, 1 column, ms": milliseconds(lambda: factor.solve(one)),
-        "solve, 32 columns, ms": milliseconds(lambda: factor.solve(many)),
+    square = np.asfortranarray(np.random.default_rng(0).random((1200, 1200)))
+    calls = {
+        "dgemm": partial(dgemm, 1.0, square, square),
+        "analysis": partial(analyse, lower.indptr, lower.indices, coordinates),
+        "factorisation": partial(analysis.factorise, lower.data),
+        "inversion": factor.selected_inverse,
+        "one": partial(factor.solve, np.ones(analysis.size)),
+        "many": partial(factor.solve, np.ones((analysis.size, 32))),
     }
+    for method in ORDERINGS:
+        calls[method, "analysis"] = partial(
+            cholmod.analyze, matrix, mode="supernodal", ordering_method=method
+        )
+        symbolic = calls[method, "analysis"]()
+        peer = symbolic.cholesky(matrix)
+        np.testing.assert_allclose(factor.log_determinant, peer.logdet(), rtol=1e-10)
+        calls[method, "new"] = partial(symbolic.cholesky, matrix)
+        calls[method, "in place"] = partial(peer.cholesky_inplace, matrix)
+    times = milliseconds(calls)
+    numeric, peak = times["factorisation"], 2 * len(square) ** 3 / times["dgemm"]
+    figures = {
+        "factor, MB": analysis.factor_bytes / 1e6,
+        "analysis, ms": times["analysis"],
+        "factorisation, ms": numeric,
+        "factorisation, % of DGEMM's rate": 100 * analysis.flops / numeric / peak,
+        "selected inversion / factorisation": times["inversion"] / numeric,
+        "solve for 1 column, ms": times["one"],
+        "solve for 32 columns, ms": times["many"],
+    }
+    for method, label in ORDERINGS.items():
+        whole = times[method, "analysis"] + times[method, "new"]
+        figures[f"CHOLMOD ({label}) / ours: a new factor"] = times[method, "new"] / numeric
+        figures[f"CHOLMOD ({label}) / ours: CHOLMOD in place"] = times[method, "in place"] / numeric
+        figures[f"CHOLMOD ({label}) / ours: with the analysis"] = whole / (times["analysis"] + numeric)
+    return figures
 
 
 def main():
+    os.environ["OMP_THREAD_LIMIT"] = "1"  # Read on loading; CHOLMOD's OpenMP loops ignore other limits.
+    from sksparse import cholmod
+
     warm_up()
-    square = np.asfortranarray(np.random.default_rng(0).random((1500, 1500)))
     with threadpool_limits(1):
-        peak = 2 * len(square) ** 3 / milliseconds(lambda: dgemm(1.0, square, square))
-        columns = [compare(edge, steps, peak) for edge, steps in CASES]
-    print(f"DGEMM: {peak / 1e6:.0f} GFLOP/s\n")
+        columns = [compare(cholmod, edge, steps) for edge, steps in CASES]
     print("| cells x steps |", " | ".join(f"{edge}² x {steps}" for edge, steps in CASES), "|")
     print("|---" * (len(CASES) + 1) + "|")
     for name in columns[0]:

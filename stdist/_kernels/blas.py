@@ -10,7 +10,7 @@ from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
 
-PLAIN, TRANSPOSED, LOWER = b"NTL"
+N, T, LOWER = b"NTL"  # An operand as it is, or transposed; the triangle to update.
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
@@ -34,19 +34,37 @@ def at(_: Any, base: Any, offset: Any) -> Any:
     return types.CPointer(base.dtype)(base, types.intp), generate
 
 
+def _repeat(builder: Any, value: Any) -> Any:
+    vector = ir.VectorType(value.type, LANES)(None)
+    for lane in range(LANES):
+        vector = builder.insert_element(vector, value, cgutils.int32_t(lane))
+    return vector
+
+
 @intrinsic
 def add_lanes(_: Any, target: Any, source: Any, scale: Any) -> Any:
     """``target[:LANES] += scale * source[:LANES]``, without the overhead of a vectorised loop."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         to, of = (builder.bitcast(pointer, _VECTOR.as_pointer()) for pointer in values[:2])
-        scales = ir.Constant(_VECTOR, None)
-        for lane in range(LANES):
-            scales = builder.insert_element(scales, values[2], cgutils.int32_t(lane))
-        product = builder.fmul(scales, builder.load(of, align=8), flags=["contract"])
+        product = builder.fmul(_repeat(builder, values[2]), builder.load(of, align=8), flags=["contract"])
         builder.store(builder.fadd(builder.load(to, align=8), product, flags=["contract"]), to, align=8)
 
     return types.void(target, source, types.float64), generate
+
+
+@intrinsic
+def add_first_lanes(_: Any, target: Any, source: Any, count: Any) -> Any:
+    """``target[:count] += source[:count]`` for ``count <= LANES``. Both need room for LANES numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        to, of = (builder.bitcast(pointer, _VECTOR.as_pointer()) for pointer in values[:2])
+        counts = _repeat(builder, values[2])
+        wanted = builder.icmp_signed("<", counts.type(list(range(LANES))), counts)
+        addend = builder.select(wanted, builder.load(of, align=8), _VECTOR(None))
+        builder.store(builder.fadd(builder.load(to, align=8), addend), to, align=8)
+
+    return types.void(target, source, types.intp), generate
 
 
 @intrinsic

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stdist._kernels.blas import LANES, LOWER, PLAIN, TRANSPOSED, add_lanes, at, gemm, syrk
+from stdist._kernels.blas import LANES, LOWER, N, T, add_first_lanes, add_lanes, at, gemm, syrk
 from stdist._kernels.fronts import PANEL, Fronts
 from stdist._kernels.jit import kernel, subroutine
 
@@ -48,97 +48,76 @@ def _invert_block(block: Any, stride: int, width: int, rows: Any, inverse: Any) 
 
 
 @subroutine
-def _update_border(corner: Any, stride: int, size: int, columns: Any, column_stride: int, count: int) -> None:
-    """Subtract ``columns columns'`` from the lower triangle of ``corner``."""
-    if size * size * count > _SMALL_UPDATE:
-        syrk((LOWER, PLAIN, size, count, -1.0, columns, column_stride, 1.0, corner, stride))
-        return
-    for j in range(0, size, _STRIP):
-        a, c, n = at(columns, j), at(corner, j * stride + j), min(_STRIP, size - j)
-        gemm(
-            (PLAIN, TRANSPOSED, size - j, n, count, -1.0, a, column_stride, a, column_stride, 1.0, c, stride)
-        )
+def _eliminate(columns: Any, height: int, pivots: int, panel: Any, scratch: Any) -> float:
+    """Factorise a front's pivot columns into panels; return their log-determinant, or NaN.
 
-
-@subroutine
-def _eliminate(front: Any, height: int, pivots: int, panel: Any, scratch: Any) -> float:
-    """Factorise a front's pivots into panels, leaving their Schur complement in its border."""
+    If there are several panels, ``columns`` is left holding their rows below the diagonal blocks too.
+    """
     log_determinant = 0.0
-    columns, stride = at(front, pivots), height
     for j in range(0, pivots, PANEL):
         width = min(PANEL, pivots - j)
         below = height - j - width
-        block, lower = at(front, j * height + j), at(panel, width * width)
+        block, done, lower = at(columns, j * height + j), at(columns, j), at(panel, width * width)
         if j > 0:
-            done = at(front, j)
-            gemm(
-                (
-                    PLAIN,
-                    TRANSPOSED,
-                    height - j,
-                    width,
-                    j,
-                    -1.0,
-                    done,
-                    height,
-                    done,
-                    height,
-                    1.0,
-                    block,
-                    height,
-                )
-            )
+            gemm((N, T, height - j, width, j, -1.0, done, height, done, height, 1.0, block, height))
         log_determinant += _invert_block(block, height, width, scratch, panel)
         if below > 0:
-            gemm(
-                (
-                    PLAIN,
-                    PLAIN,
-                    below,
-                    width,
-                    width,
-                    1.0,
-                    at(block, width),
-                    height,
-                    panel,
-                    width,
-                    0.0,
-                    lower,
-                    below,
-                )
-            )
-        if pivots <= PANEL:
-            columns, stride = lower, below
-        else:
+            gemm((N, N, below, width, width, 1.0, at(block, width), height, panel, width, 0.0, lower, below))
+        if pivots > PANEL:
             for column in range(width):
                 for row in range(below):
                     block[column * height + width + row] = lower[column * below + row]
         panel = at(lower, below * width)
-    _update_border(at(front, pivots * height + pivots), height, height - pivots, columns, stride, pivots)
     return log_determinant
 
 
 @subroutine
-def _clear(front: Any, height: int) -> None:
-    """Zero the lower triangle, and as much above it as the block products touch."""
-    for column in range(height):
-        for row in range(column - PANEL if column > PANEL else 0, height):
-            front[column * height + row] = 0.0
+def _form_update(update: Any, size: int, rows: Any, stride: int, pivots: int) -> None:
+    """Set the lower triangle of ``update`` to ``-rows rows'``."""
+    if pivots == 0:
+        for index in range(size * size):
+            update[index] = 0.0
+    elif size * size * pivots > _SMALL_UPDATE:
+        syrk((LOWER, N, size, pivots, -1.0, rows, stride, 0.0, update, size))
+    else:
+        for j in range(0, size, _STRIP):
+            later, strip, width = at(rows, j), at(update, j * size + j), min(_STRIP, size - j)
+            gemm((N, T, size - j, width, pivots, -1.0, later, stride, later, stride, 0.0, strip, size))
 
 
 @subroutine
-def _extend_add(corner: Any, stride: int, size: int, places: Any, front: Any, height: int) -> None:
-    """Add a child's Schur complement to the rows and columns ``places`` of its parent's front."""
-    for column in range(size):
-        source, target = at(corner, column * stride), at(front, places[column] * height)
-        row = column  # Places ascend, mostly in runs that can be added as vectors.
-        while row < size:
-            if row + LANES <= size and places[row + LANES - 1] - places[row] == LANES - 1:
-                add_lanes(at(target, places[row]), at(source, row), 1.0)
-                row += LANES
-            else:
-                target[places[row]] += source[row]
-                row += 1
+def _extend_add(
+    fronts: Fronts, node: int, work: Any, target: Any, stride: int, begin: int, end: int, runs: Any
+) -> None:
+    """Add the children's updates to columns ``begin:end`` of a front, whose corner is ``target``.
+
+    A child's rows land mostly in runs, each of which is added as one vector.
+    """
+    for side in range(2):
+        child = fronts.children[node, side]
+        if child < 0:
+            continue
+        size = fronts.border_starts[child + 1] - fronts.border_starts[child]
+        places, update = (
+            at(fronts.in_parent, fronts.border_starts[child]),
+            at(work, fronts.update_offsets[child]),
+        )
+        count = stop = 0
+        for row in range(size):
+            if places[row] < begin:
+                continue
+            if count == 0 or places[row] != places[row - 1] + 1 or row - runs[count - 1] == LANES:
+                runs[count] = row
+                count += 1
+            stop = row + 1 if places[row] < end else stop
+        runs[count] = size
+        for leading in range(count):
+            for run in range(leading, count if runs[leading] < stop else 0):
+                row = runs[run]
+                source = at(update, runs[leading] * size + row)
+                to = at(target, (places[runs[leading]] - begin) * stride + places[row] - begin)
+                for column in range(min(runs[leading + 1], stop) - runs[leading]):
+                    add_first_lanes(at(to, column * stride), at(source, column * size), runs[run + 1] - row)
 
 
 @kernel
@@ -148,34 +127,35 @@ def factorise_fronts(
     factor: np.ndarray,
     work: np.ndarray,
     scratch: np.ndarray,
-    begun: np.ndarray,
+    runs: np.ndarray,
 ) -> float:
     """Fill ``factor`` and return the log-determinant, or NaN if the matrix is not positive definite.
 
-    ``scratch`` holds PANEL^2 numbers; ``begun`` is False for every supernode.
+    A front is never whole: its pivot columns are summed and factorised, their update of the border is
+    written, and only then is the children's share of the border added, which spares zeroing it.
+    ``scratch`` holds PANEL^2 numbers, and ``runs`` one more than the tallest front has rows.
     """
-    first, parent, border_starts, _, in_parent, entry_starts, entries, in_front, factor_starts, offsets = (
-        fronts
+    first, border_starts, entries, in_front = (
+        fronts.first,
+        fronts.border_starts,
+        fronts.entries,
+        fronts.in_front,
     )
     log_determinant = 0.0
-    for node in range(len(parent)):
+    for node in range(len(first) - 1):
         pivots, size = first[node + 1] - first[node], border_starts[node + 1] - border_starts[node]
         height = pivots + size
-        front = at(work, offsets[node])
-        if not begun[node]:
-            _clear(front, height)
-        for slot in range(entry_starts[node], entry_starts[node + 1]):
-            front[in_front[slot]] += values[entries[slot]]
-        log_determinant += _eliminate(front, height, pivots, at(factor, factor_starts[node]), at(scratch, 0))
+        columns, panel = at(work, fronts.column_offsets[node]), at(factor, fronts.factor_starts[node])
+        for index in range(height * pivots):
+            columns[index] = 0.0
+        for slot in range(fronts.entry_starts[node], fronts.entry_starts[node + 1]):
+            columns[in_front[slot]] = values[entries[slot]]
+        _extend_add(fronts, node, at(work, 0), columns, height, np.int64(0), pivots, at(runs, 0))
+        log_determinant += _eliminate(columns, height, pivots, panel, at(scratch, 0))
         if log_determinant != log_determinant:
             break
-        if size > 0:
-            above = parent[node]
-            target = at(work, offsets[above])
-            extent = first[above + 1] - first[above] + border_starts[above + 1] - border_starts[above]
-            if not begun[above]:
-                _clear(target, extent)
-                begun[above] = True
-            corner = at(front, pivots * height + pivots)
-            _extend_add(corner, height, size, at(in_parent, border_starts[node]), target, extent)
+        rows, stride = (at(columns, pivots), height) if pivots > PANEL else (at(panel, pivots * pivots), size)
+        update = at(work, fronts.update_offsets[node])
+        _form_update(update, size, rows, stride, pivots)
+        _extend_add(fronts, node, at(work, 0), update, size, pivots, height, at(runs, 0))
     return log_determinant

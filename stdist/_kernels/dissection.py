@@ -22,7 +22,8 @@ _KEY_RANGE = 2.0**29
 class Dissection(NamedTuple):
     """Supernode ``s`` eliminates ``order[first[s]:first[s + 1]]``. Children precede their ``parent``.
 
-    The last supernode is the root, with parent -1. It holds the dense rows, and may be empty.
+    The last supernode is the root, with parent -1. It holds the dense rows. No supernode has more than
+    two children, and any may be empty.
     """
 
     order: np.ndarray
@@ -44,7 +45,7 @@ def dissect(graph: Graph, coordinates: np.ndarray | None) -> Dissection:
             for axis in range(len(axes)):
                 find_reach(graph.starts, graph.neighbours, keys[axis], reaches[axis])
     order = np.argsort(last, kind="stable").astype(np.uint32)
-    first, parent = np.empty((2, size + 1), np.int64)
+    first, parent = np.empty((2, 2 * size + 2), np.int64)
     first[0], parent[0] = size - np.count_nonzero(last), -1
     count = _dissect(
         graph,
@@ -208,12 +209,11 @@ def _dissect(
             if left * right == 0 and 3 * width >= size:
                 left = right = 0  # Nearly a clique.
             expected = int(0.7 * width)
-        if left + right < size:
-            first[count], parent[count] = begin + left + right, above
-            for index in range(left + right, size):
-                part[nodes[index]] = -1
-            above = count
-            count += 1
+        first[count], parent[count] = begin + left + right, above
+        for index in range(left + right, size):
+            part[nodes[index]] = -1
+        above = count
+        count += 1
         for length in (left, right):
             if length > 0:
                 stack[depth, 0], stack[depth, 1], stack[depth, 2] = begin, begin + length, above

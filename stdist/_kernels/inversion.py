@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from stdist._kernels.blas import PLAIN, TRANSPOSED, at, gemm
+from stdist._kernels.blas import N, T, at, gemm
 from stdist._kernels.fronts import PANEL, Fronts
 from stdist._kernels.jit import kernel, subroutine
 
@@ -17,17 +17,17 @@ from stdist._kernels.jit import kernel, subroutine
 @subroutine
 def _invert_panel(block: Any, height: int, width: int, below: int, panel: Any, scratch: Any) -> None:
     """Extend the inverse, known in both triangles after ``block``, by one panel."""
-    gemm((PLAIN, TRANSPOSED, width, width, width, 1.0, panel, width, panel, width, 0.0, block, height))
+    gemm((N, T, width, width, width, 1.0, panel, width, panel, width, 0.0, block, height))
     if below == 0:
         return
     lower, under, beside = at(panel, width * width), at(block, width), at(block, width * height)
     known = at(beside, width)
-    gemm((PLAIN, TRANSPOSED, below, width, width, 1.0, lower, below, panel, width, 0.0, scratch, below))
-    gemm((PLAIN, PLAIN, below, width, below, -1.0, known, height, scratch, below, 0.0, under, height))
+    gemm((N, T, below, width, width, 1.0, lower, below, panel, width, 0.0, scratch, below))
+    gemm((N, N, below, width, below, -1.0, known, height, scratch, below, 0.0, under, height))
     for row in range(below):
         for column in range(width):
             beside[row * height + column] = under[column * height + row]
-    gemm((PLAIN, PLAIN, width, width, below, -1.0, beside, height, scratch, below, 1.0, block, height))
+    gemm((N, N, width, width, below, -1.0, beside, height, scratch, below, 1.0, block, height))
 
 
 @kernel
@@ -35,25 +35,24 @@ def invert_fronts(
     fronts: Fronts, factor: np.ndarray, inverse: np.ndarray, work: np.ndarray, scratch: np.ndarray
 ) -> None:
     """Write the inverse at the matrix's entries. ``scratch`` holds the tallest front * PANEL numbers."""
-    first, parent, border_starts, _, in_parent, entry_starts, entries, in_front, factor_starts, offsets = (
-        fronts
-    )
+    first, parent, border_starts = fronts.first, fronts.parent, fronts.border_starts
+    entries, in_front, offsets = fronts.entries, fronts.in_front, fronts.front_offsets
     for node in range(len(parent) - 1, -1, -1):
         pivots, size = first[node + 1] - first[node], border_starts[node + 1] - border_starts[node]
         height = pivots + size
         front = at(work, offsets[node])
         if size > 0:
-            above, places = parent[node], at(in_parent, border_starts[node])
+            above, places = parent[node], at(fronts.in_parent, border_starts[node])
             extent = first[above + 1] - first[above] + border_starts[above + 1] - border_starts[above]
             for column in range(size):
                 source = at(work, offsets[above] + places[column] * extent)
                 target = at(front, (pivots + column) * height + pivots)
                 for row in range(size):
                     target[row] = source[places[row]]
-        panel = at(factor, factor_starts[node + 1])
+        panel = at(factor, fronts.factor_starts[node + 1])
         for j in range((pivots - 1) // PANEL * PANEL, -1, -PANEL):
             width = min(PANEL, pivots - j)
             panel = at(panel, -(height - j) * width)
             _invert_panel(at(front, j * height + j), height, width, height - j - width, panel, at(scratch, 0))
-        for slot in range(entry_starts[node], entry_starts[node + 1]):
+        for slot in range(fronts.entry_starts[node], fronts.entry_starts[node + 1]):
             inverse[entries[slot]] = front[in_front[slot]]

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from stdist._kernels.blas import LANES, PLAIN, TRANSPOSED, add_lanes, at, dot_lanes, gemm
+from stdist._kernels.blas import LANES, N, T, add_lanes, at, dot_lanes, gemm
 from stdist._kernels.fronts import PANEL, Fronts
 from stdist._kernels.jit import kernel, subroutine
 
@@ -76,24 +76,8 @@ def substitute_forward(fronts: Fronts, factor: np.ndarray, x: np.ndarray, work: 
             if count == 1:
                 _forward_vector(panel, width, below, rows, solved, at(work, 0))
             else:
-                gemm((PLAIN, PLAIN, count, width, width, 1.0, rows, count, panel, width, 0.0, solved, count))
-                gemm(
-                    (
-                        PLAIN,
-                        TRANSPOSED,
-                        count,
-                        below,
-                        width,
-                        -1.0,
-                        solved,
-                        count,
-                        lower,
-                        stride,
-                        1.0,
-                        later,
-                        count,
-                    )
-                )
+                gemm((N, N, count, width, width, 1.0, rows, count, panel, width, 0.0, solved, count))
+                gemm((N, T, count, below, width, -1.0, solved, count, lower, stride, 1.0, later, count))
             rows, panel = later, at(lower, below * width)
         for row in range(size):
             _add_row(at(x, border[row] * count), at(rows, row * count), count)
@@ -121,25 +105,7 @@ def substitute_backward(fronts: Fronts, factor: np.ndarray, x: np.ndarray, work:
             if count == 1:
                 _backward_vector(panel, width, below, rows, given, at(work, 0))
             else:
-                gemm(
-                    (PLAIN, PLAIN, count, width, below, -1.0, later, count, lower, stride, 1.0, given, count)
-                )
-                gemm(
-                    (
-                        PLAIN,
-                        TRANSPOSED,
-                        count,
-                        width,
-                        width,
-                        1.0,
-                        given,
-                        count,
-                        panel,
-                        width,
-                        0.0,
-                        rows,
-                        count,
-                    )
-                )
+                gemm((N, N, count, width, below, -1.0, later, count, lower, stride, 1.0, given, count))
+                gemm((N, T, count, width, width, 1.0, given, count, panel, width, 0.0, rows, count))
         for index in range(pivots * count):
             own[index] = rows[index]

@@ -92,6 +92,22 @@ def test_any_graph_with_any_coordinates(size, degree, axes, seed):
     check_against_dense(lower_triangle(pattern, seed), coordinates if axes else None)
 
 
+def test_nothing_depends_on_unwritten_memory(monkeypatch):
+    """The vector loops read past their ends, and products run over unused triangles."""
+
+    class Poisoned:
+        def __getattr__(self, name):
+            return getattr(np, name)
+
+        def empty(self, shape, dtype=float):
+            return np.full(shape, np.nan if dtype is float else -1, dtype)
+
+    monkeypatch.setattr("stdist._kernels.solver.np", Poisoned())
+    for name in ("three layers", "two scales", "wide borders", "disconnected"):
+        pattern, coordinates = PATTERNS[name]()
+        check_against_dense(lower_triangle(pattern), coordinates)
+
+
 def test_badly_scaled_and_nearly_singular():
     edge = 16
     line = 2 * np.eye(edge) - np.eye(edge, k=1) - np.eye(edge, k=-1)
