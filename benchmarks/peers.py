@@ -1,0 +1,198 @@
+"""Time whole `stdist fill` commands beside pyDINEOF and GPBoost, with their accuracy (Linux).
+
+DATA holds CASE.nc, or cases/CASE.nc, with `observed`, `truth` at hidden cells and perhaps `mask`.
+The peers are not dependencies of stdist: pip install pydineof gpboost.
+"""
+
+import argparse
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+CASES = {
+    "heaton": ("GPBoost", []),
+    "alboran": ("pyDINEOF", []),
+    "august": ("pyDINEOF", []),
+    "madrid": ("pyDINEOF", []),
+    "caspian_clouds": (None, ["--model", "single"]),
+}
+GLOBAL_YEAR = 365 * 3600 * 7200
+THREADS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
+
+
+def fill_by_dineof(case: xr.Dataset) -> xr.Dataset:
+    from pydineof import run_2D
+
+    modes = min(10, case.sizes["time"] - 7)  # It needs modes + 5 < the Krylov size < the steps.
+    filled = run_2D(case.observed, case.get("mask"), nev=modes, ncv=modes + 6, seed=0)
+    return xr.Dataset({"observed": filled.reindex_like(case.observed)})
+
+
+def fill_by_gpboost(case: xr.Dataset) -> xr.Dataset:
+    from gpboost import GPModel
+
+    image = case.observed
+    places = np.column_stack([image[dim].broadcast_like(image).values.ravel() for dim in image.dims])
+    trend = np.column_stack([np.ones(len(places)), (places - places.mean(axis=0)) / places.std(axis=0)])
+    mean, sd = image.values.astype(float).ravel(), np.zeros(image.size)
+    gaps = np.isnan(mean)
+    model = GPModel(gp_coords=places[~gaps], cov_function="exponential", gp_approx="vecchia")
+    model.fit(y=mean[~gaps], X=trend[~gaps])
+    found = model.predict(gp_coords_pred=places[gaps], X_pred=trend[gaps], predict_var=True)
+    mean[gaps], sd[gaps] = found["mu"], np.sqrt(found["var"])
+    layers = {"observed": mean, "observed_sd": sd}
+    return xr.Dataset({name: image.copy(data=values.reshape(image.shape)) for name, values in layers.items()})
+
+
+PEERS = {"pyDINEOF": fill_by_dineof, "GPBoost": fill_by_gpboost}
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of a command and all its processes; ``peak`` is the resident bytes of the largest."""
+
+    wall: float
+    cpu: float
+    peak: int
+
+
+def measure(*arguments: object) -> Cost:
+    """Run Python with these arguments, with a thread for each core that this process may use."""
+    environment = os.environ | dict.fromkeys(THREADS, str(len(os.sched_getaffinity(0))))
+    command = [sys.executable, *map(str, arguments)]
+    with tempfile.TemporaryFile("w+") as log:
+        start = time.perf_counter()
+        process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
+        _, status, usage = os.wait4(process.pid, 0)
+        wall, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            log.seek(0)
+            sys.exit(f"{' '.join(command)} failed:\n{log.read()[-2000:]}")
+    return Cost(wall, usage.ru_utime + usage.ru_stime, 1024 * usage.ru_maxrss)
+
+
+def fill_by_stdist(path: Path, output: Path, *options: object) -> Cost:
+    with xr.open_dataset(path) as case:
+        reading = ["--var", "observed", *["--mask", "mask"] * ("mask" in case)]
+    workers = len(os.sched_getaffinity(0))
+    return measure("-m", "stdist", "fill", path, "-o", output, "--workers", workers, *reading, *options)
+
+
+def start_up(folder: Path) -> Cost:
+    """The cost of filling next to nothing from a saved fit, once the kernels are compiled."""
+    values = np.random.default_rng(0).normal(size=(12, 12)).cumsum(axis=0)
+    values[5, 5] = np.nan
+    xr.DataArray(values, dims=("y", "x"), name="observed").to_netcdf(folder / "tiny.nc")
+    fill_by_stdist(folder / "tiny.nc", folder / "tiny.zarr")
+    return fill_again(folder / "tiny.nc", folder / "tiny.zarr")
+
+
+def fill_again(path: Path, earlier: Path) -> Cost:
+    """Fill from the fit that an earlier output carries."""
+    fit = earlier.with_suffix(".json")
+    fit.write_text(xr.open_zarr(earlier).attrs["stdist_fit"])
+    return fill_by_stdist(path, earlier.with_suffix(".again.zarr"), "--fit", fit)
+
+
+def accuracy(path: Path, output: Path) -> str:
+    """Score the hidden cells that were filled, apart from stdist's own code."""
+    from scipy.stats import norm  # Not at the top, where the peers would pay for it.
+
+    with xr.open_dataset(path) as case, xr.open_dataset(output) as result:
+        filled = xr.align(case, result, join="exact")[1].transpose(*case.truth.dims, ...)
+        error = filled.observed.values.astype(float) - case.truth.values
+        scored = np.isfinite(error)
+        unfilled, error = 1 - scored.sum() / int(case.truth.count()), error[scored]
+        text = f"{abs(error).mean():7.3f}{np.sqrt(np.mean(error**2)):7.3f}{error.mean():+8.3f}{unfilled:9.1%}"
+        if "observed_sd" not in filled:
+            return text
+        sd = filled.observed_sd.values[scored]
+    z = error / sd
+    crps = sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
+    return f"{text}{crps.mean():7.3f}{np.mean(abs(z) < norm.ppf(0.975)):9.3f}"
+
+
+def compare(path: Path, tools: list[str], folder: Path) -> None:
+    name, costs = path.stem, {}
+    for tool in tools:
+        if tool == "stdist":
+            output = folder / f"{name}.zarr"
+            cost = fill_by_stdist(path, output, *CASES[name][1])
+        else:
+            output = folder / f"{name}-{tool}.nc"
+            cost = measure(__file__, "--as-peer", tool, path, output)
+        costs[tool] = cost
+        print(f"{name:16}{tool:10}{cost.wall:8.1f}{cost.cpu:8.1f}{accuracy(path, output)}", flush=True)
+    if len(tools) == 2:
+        ours, theirs = costs.values()
+        wall, cpu = ours.wall / theirs.wall, ours.cpu / theirs.cpu
+        print(
+            f"{'':16}{'ratio':10}{wall:8.3f}{cpu:8.3f}  stdist / peer; inverse {1 / wall:.2f}, {1 / cpu:.2f}"
+        )
+
+
+def throughput(path: Path, folder: Path, idle: Cost) -> str:
+    earlier = folder / f"{path.stem}.zarr"
+    cost = fill_again(path, earlier)
+    cells = int(xr.open_zarr(earlier).observed.count())
+    text = f"{path.stem:16}{cells:10,}{cost.cpu:8.1f}{cost.peak / 2**20:10.0f}"
+    if cost.cpu < 1.2 * idle.cpu:
+        return f"{text}  too quick to tell from start-up"
+    rate = cells / (cost.cpu - idle.cpu)
+    return f"{text}{rate:14,.0f}{(cost.peak - idle.peak) / cells:12,.0f}{GLOBAL_YEAR / rate / 3600:12,.0f}"
+
+
+def parse_arguments() -> tuple[dict[Path, list[str]], int]:
+    """Return the tools to run on each case, and on how many cores."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, metavar="DATA")
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"default: {' '.join(CASES)}")
+    parser.add_argument("--only", choices=["stdist", "peers"])
+    available = len(os.sched_getaffinity(0))
+    parser.add_argument("--cores", type=int, choices=range(1, available + 1), default=available, metavar="N")
+    given = parser.parse_intermixed_args()
+    folder, plan = given.data / "cases" if (given.data / "cases").is_dir() else given.data, {}
+    for name in given.cases or CASES:
+        path = folder / f"{name}.nc"
+        if name not in CASES or not path.is_file():
+            parser.error(f"{path} is absent, or is none of {', '.join(CASES)}")
+        peer = None if given.only == "stdist" else CASES[name][0]
+        if peer and not importlib.util.find_spec(peer.lower()):
+            parser.error(f"{peer} is not installed: pip install {peer.lower()}, or add --only stdist")
+        plan[path] = ["stdist"] * (given.only != "peers") + ([peer] if peer else [])
+    return plan, given.cores
+
+
+def main(folder: Path) -> None:
+    plan, cores = parse_arguments()
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    ours = [path for path, tools in plan.items() if "stdist" in tools]
+    idle = start_up(folder) if ours else None
+    print(f"Whole commands on {cores} core{'s' * (cores > 1)}")
+    print("case            tool        wall s   CPU s    MAE   RMSE    bias unfilled   CRPS coverage")
+    for path, tools in plan.items():
+        compare(path, tools, folder)
+    if idle is not None:
+        print(
+            f"\nFrom a saved fit. Rates leave out the start-up: {idle.cpu:.1f} CPU s, {idle.peak >> 20} MiB."
+        )
+        print(f"Core-hours are for a daily, global 0.05 degree year of {GLOBAL_YEAR:,} cells at that rate.")
+        print("case                 cells   CPU s  peak MiB  cells/s/core  bytes/cell  core-hours")
+        for path in ours:
+            print(throughput(path, folder, idle), flush=True)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--as-peer"]:
+        PEERS[sys.argv[2]](xr.load_dataset(sys.argv[3])).to_netcdf(sys.argv[4])
+    else:
+        with tempfile.TemporaryDirectory(prefix="stdist-peers-") as scratch:
+            main(Path(scratch))
