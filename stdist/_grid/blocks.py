@@ -5,7 +5,7 @@ likelihood: *detail* blocks of a few steps at full resolution, and *overview* bl
 every few cells of a wide area and so inform the long ranges.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
@@ -28,6 +28,7 @@ class Layout:
     edge: int
     details: int
     overviews: int
+    between: int = 0  # further overviews, of every other cell, for the distances across a usual gap
 
 
 def sampled_steps(count: int) -> np.ndarray:
@@ -49,7 +50,7 @@ def _cost(spec: Spec, steps: int, cells: int) -> float:
 def choose_layout(spec: Spec, shape: tuple[int, int, int]) -> Layout:
     steps, height, width = shape
     if steps == 1:
-        layout = Layout(1, 80, 9, 1)
+        layout = Layout(1, 64, 8, 1, 3 * spec.levels)
     elif spec.static:
         layout = Layout(3, 26, 12, 6)
     else:
@@ -58,7 +59,7 @@ def choose_layout(spec: Spec, shape: tuple[int, int, int]) -> Layout:
     budget = _cost(spec, layout.steps, (layout.edge + 8) ** 2)
     cells = (min(height, layout.edge) + 8) * (min(width, layout.edge) + 8)
     depth = max(n for n in range(layout.steps, 9) if _cost(spec, n, cells) <= budget)
-    return Layout(min(depth, steps), layout.edge, layout.details * (2 if spec.joint else 1), layout.overviews)
+    return replace(layout, steps=min(depth, steps), details=layout.details * (2 if spec.joint else 1))
 
 
 def choose_blocks(source: Source, found: Survey, layout: Layout) -> list[Window]:
@@ -80,6 +81,8 @@ def choose_blocks(source: Source, found: Survey, layout: Layout) -> list[Window]
     stride = 1
     while stride < _WIDEST_STRIDE and np.prod([ceil(n / stride) for n in extent.shape]) > 2 * layout.edge**2:
         stride *= 2
+    if stride > 2 and layout.between:
+        blocks += _overviews(source, found, replace(layout, overviews=layout.between), extent, 2)
     if stride > 1:
         blocks += _overviews(source, found, layout, extent, stride)
     return [block for block in blocks if block.seen.any()]

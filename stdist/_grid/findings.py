@@ -59,13 +59,12 @@ def _on_fields(engine: Engine, at_bounds: Sequence[str]) -> list[str]:
         name = prefix(field)
         if mode[name + "sigma"] < _FADED * max(engine.each("sigma")):
             notes.append(f"The {field.name} field has faded: the data give it little support.")
-        elif field.anisotropic:
-            stretch, shear = mode[name + "stretch"], mode[name + "shear"]
-            ratio, angle = np.exp(np.hypot(stretch, shear)), np.degrees(np.arctan2(shear, stretch)) / 2
-            notes.append(
-                f"The {field.name} field's range is {ratio:.2f} times as long at {angle:.0f} degrees from the x axis "
-                "as across that."
-            )
+    if "shear" in mode:
+        ratio = np.exp(np.hypot(mode["stretch"], mode["shear"]))
+        angle = np.degrees(np.arctan2(mode["shear"], mode["stretch"])) / 2
+        notes.append(
+            f"Ranges are {ratio:.2f} times as long at {angle:.0f} degrees from the x axis as across."
+        )
     if limited := [name for name in at_bounds if name != "overview_sd"]:
         notes.append(f"At the limit of the values allowed: {', '.join(limited)}.")
     return notes

@@ -36,6 +36,10 @@ def choose_parameters(
     """Return the parameters to estimate, and the values of those that are fixed."""
     spread = scales.spread
     found = [p for field in spec.fields for p in _of_field(field, scales, len(spec.fields))]
+    if any(field.anisotropic for field in spec.fields):
+        found += [
+            Parameter(name, "linear", NormalPrior(0, 0.7), 0.0, -2.5, 2.5) for name in ("stretch", "shear")
+        ]
     if spec.continuous:
         noise = Parameter(
             "noise_sd", "log", SdPrior(spread), scales.roughness / 3, 1e-4 * spread, 10 * spread
@@ -81,11 +85,6 @@ def _of_field(field: Field, scales: Scales, fields: int) -> list[Parameter]:
         Parameter(name + "range", "log", RangePrior(2 * spacing), max(length, 2 * spacing), spacing, longest),
         Parameter(name + "sigma", "log", SdPrior(3 * spread), sigma, 1e-4 * spread, 100 * spread),
     ]
-    if field.anisotropic:
-        found += [
-            Parameter(name + key, "linear", NormalPrior(0, 0.7), 0.0, -2.5, 2.5)
-            for key in ("stretch", "shear")
-        ]
     if field.time == "ar1":
         found.append(Parameter(name + "ar1", "logit", UniformPrior(), 0.4, 1e-3, 0.999))
     return found

@@ -27,7 +27,7 @@ class Field:
     stride
         Cells between the nodes of its lattice. A field of long range is cheaper on a coarse one.
     anisotropic
-        Whether its range depends on direction.
+        Whether its range depends on direction. All such fields share ``stretch`` and ``shear``.
     time
         ``"ar1"``, ``"static"`` (the same at every step) or ``"independent"``.
 
@@ -133,10 +133,10 @@ def choose_spec(model: str | Sequence[Field], shape: tuple[int, int, int], **opt
         fields = [Field("fine", anisotropic=model == "multiscale")]
         if model == "multiscale" and longest >= 16:
             # Interpolating a coarser lattice would carry values across a narrow barrier.
-            stride = 2 if options.get("barrier") else 8 if longest >= 64 else 4
-            fields.append(Field("broad", stride=stride, anisotropic=longest >= 64))
+            stride = 2 if options.get("barrier") else 12 if longest >= 96 else 8 if longest >= 48 else 4
+            fields.append(Field("broad", stride=stride, anisotropic=True))
         if model == "multiscale" and longest >= 96 and not options.get("barrier"):
-            fields.append(Field("regional", stride=32))
+            fields.append(Field("regional", stride=48, anisotropic=True))
         if model == "multiscale" and steps >= 3:
             fields.append(Field("static", time="static"))
     else:

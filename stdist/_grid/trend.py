@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import k1
 
 from stdist._grid.fitted import Engine
 from stdist._grid.survey import Survey
@@ -51,7 +52,7 @@ def find_trend(engine: Engine, found: Survey, times: np.ndarray, cell: float, pe
         counts, 1
     )
     if spec.continuous:
-        level, slopes = _two_way(engine, found, periodic)
+        level, slopes = _two_way(engine, found, cell, periodic)
     else:
         # The link of a mean is not the mean of the link: leave room for the difference.
         total = float(np.sum(np.square(engine.each("sigma"))))
@@ -66,8 +67,8 @@ def find_trend(engine: Engine, found: Survey, times: np.ndarray, cell: float, pe
     return Trend(level, np.sqrt(variance), slopes)
 
 
-def _two_way(engine: Engine, found: Survey, periodic: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Split the blocks' means into a part for the step and one for the place; fit a plane to the latter."""
+def _two_way(engine: Engine, found: Survey, cell: float, periodic: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Split the blocks' means into a part for the step and one for the place, which gives the plane."""
     counts = np.maximum(found.counts, 1)
     means = found.sums[2] / counts
     for j in range(len(engine.spec.covariates)):
@@ -75,17 +76,37 @@ def _two_way(engine: Engine, found: Survey, periodic: bool) -> tuple[np.ndarray,
         means -= engine.effect_mean[j] * np.nan_to_num(found.sums[3 + j] / counts - centre) / sd
     weights = found.counts / found.counts.max()
     by_step, by_place = np.maximum(weights.sum(axis=(1, 2)), 1e-300), weights.sum(axis=0)
-    centres = [(edges[:-1] + edges[1:] - 1) / 2 for edges in (found.row_edges, found.column_edges)]
-    design = np.stack(np.meshgrid(*centres, indexing="ij"), axis=-1) * [1, not periodic]
-    middle = np.average(design.reshape(-1, 2), axis=0, weights=by_place.ravel())
-    design, root = design - middle, np.sqrt(by_place).reshape(-1, 1)
-    fit_plane = np.linalg.pinv(design.reshape(-1, 2) * root, rcond=1e-6) * root.T
     place = np.zeros_like(by_place)
     for _ in range(30):
         level = (weights * (means - place)).sum(axis=(1, 2)) / by_step
         place = (weights * (means - level[:, None, None])).sum(axis=0) / np.maximum(by_place, 1e-300)
-    slopes = fit_plane @ place.ravel()
-    return level - slopes @ middle, slopes
+    centres = [(edges[:-1] + edges[1:] - 1) / 2 for edges in (found.row_edges, found.column_edges)]
+    positions, seen = np.stack(np.meshgrid(*centres, indexing="ij"), axis=-1), by_place > 0
+    constant, slopes = _plane(engine, positions[seen], place[seen], by_place[seen], cell, periodic)
+    return level + constant, slopes
+
+
+def _plane(
+    engine: Engine,
+    positions: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    cell: float,
+    periodic: bool,
+) -> tuple[float, np.ndarray]:
+    """Return a plane's value at cell 0 and its slopes, by generalised least squares under the fields."""
+    distances = cell * np.linalg.norm(positions[:, None] - positions, axis=-1)
+    covariance, variance = np.zeros_like(distances), float(np.sum(np.square(engine.each("sigma"))))
+    for sigma, length in zip(engine.each("sigma"), engine.each("range"), strict=True):
+        scaled = np.maximum(np.sqrt(8) * distances / length, 1e-9)
+        covariance += sigma**2 * scaled * k1(scaled)
+    covariance += np.diag(1e-3 * variance * weights.max() / weights)  # A sparse block's mean is rough.
+    middle, extent = positions.mean(axis=0), max(np.ptp(positions), 1.0)
+    design = np.column_stack([np.ones(len(values)), (positions - middle) / extent * [1, not periodic]])
+    solved = np.linalg.solve(covariance, design)
+    prior = np.diag([0.0, 1.0, 1.0]) / (100 * variance)  # It holds a slope that the data leave free.
+    found = np.linalg.solve(design.T @ solved + prior, solved.T @ values)
+    return float(found[0] - found[1:] @ middle / extent), found[1:] / extent
 
 
 def _bridge(level: np.ndarray, times: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:

@@ -120,8 +120,9 @@ class Matern:
     mass
         The lumped mass C, (nodes,).
     stiffness
-        Either G alone, or G_xx, G_yy and G_xy. With three, G is that of the diffusion tensor
-        expm([[stretch, shear], [shear, -stretch]]), which adds those two hyperparameters.
+        Either G alone, or G_xx, G_yy, G_xy and a twist. With four, G is that of the diffusion tensor
+        expm([[stretch, shear], [shear, -stretch]]), which adds those two hyperparameters,
+        with no prefix. The twist cancels the diffusion that a lattice adds across a slanting axis.
     coordinates
         (nodes, 2), for the ordering only.
     noise_mass
@@ -173,7 +174,7 @@ class _MaternPrecision:
         tensor: Sequence[float] = [1.0]
         self._log_tensor = None
         if len(space.basis) > 2:
-            stretch, shear = theta[space.prefix + "stretch"], theta[space.prefix + "shear"]
+            stretch, shear = theta["stretch"], theta["shear"]
             self._log_tensor = np.array([[stretch, shear], [shear, -stretch]])
             tensor = self._tensor = _coefficients(expm(self._log_tensor))
         self._operator = np.array([self._kappa2, *tensor]) @ space.basis
@@ -199,10 +200,12 @@ class _MaternPrecision:
 
         def derivative(name: str, of_operator: np.ndarray, of_log_scale: float) -> Derivative:
             values = 2 * self._sandwich(of_operator) + of_log_scale * self.values
-            return Derivative(space.prefix + name, values, 2 * inverse @ of_operator + size * of_log_scale)
+            return Derivative(name, values, 2 * inverse @ of_operator + size * of_log_scale)
 
         found = [
-            derivative("range", -2 * self._kappa2 / self._range * space.basis[0], 2 / self._range),
+            derivative(
+                space.prefix + "range", -2 * self._kappa2 / self._range * space.basis[0], 2 / self._range
+            ),
             Derivative(space.prefix + "sigma", -2 / self._sigma * self.values, -2 * size / self._sigma),
         ]
         if self._log_tensor is not None:
