@@ -18,6 +18,8 @@ from scipy.ndimage import gaussian_filter
 
 import stdist
 from stdist import IncompleteError, InputError
+from stdist._io.folders import locate
+from stdist._io.progress import Marks
 
 OPTIONS = {"model": "single", "tile": 12, "samples": 2, "seed": 7}
 TILES = 20
@@ -78,7 +80,7 @@ def workers_of(run):
 
 
 def tiles_done(output):
-    return len(list(output.parent.glob(f"{output.name}.*/**/fill/*")))
+    return len(Marks(locate(f"{output}.work/done/fill")).done())
 
 
 def test_a_run_killed_again_and_again_ends_the_same(source, expected, tmp_path, eventually):
