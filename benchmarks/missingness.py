@@ -16,7 +16,7 @@ from scipy.special import expit
 
 import stdist
 
-STEPS, EDGE, TORUS = 2, 28, 128
+STEPS, EDGE, TORUS = 2, 44, 128
 MEAN, RANGE, SIGMA, AR1, NOISE_SD = 10.0, 12.0, 2.0, 0.5, 0.2
 ALPHA0, CLOUD_RANGE = -0.7, 12.0
 DRAWS = 96

@@ -7,6 +7,7 @@ filled that way, and else on a few small patches.
 
 from dataclasses import replace
 from functools import partial
+from math import ceil, prod
 
 import numpy as np
 
@@ -23,10 +24,11 @@ from stdist._grid.window import read_tile
 from stdist._latent.direct import DirectSolver
 from stdist._runner import Runner
 
-_PATCH, _PATCHES = (4, 24, 24), 12
+_PATCH = 16, 10, 10  # deep, since a static pattern is learnt from many steps
+_PATCHED_CELLS = 12_800
 _HALO_STEPS = 2
+_REACH = 4  # the neighbours of an observation screen it from cells further off
 _TREND_BLOCKS = 12, 12
-_REACH = 12  # the neighbours of an observation screen it from cells further off
 
 
 def leave_one_out_errors(
@@ -34,13 +36,15 @@ def leave_one_out_errors(
 ) -> np.ndarray:
     """Return prediction less observation, in the data's units, with the parameters at their mode."""
     cube, seen = excerpt.source.cube, np.isfinite(excerpt.read().response)
-    chunks, exact = _PATCH, is_direct(engine.spec, cube.shape)
+    steps = cube.shape[0]
+    chunks = ceil(steps / ceil(steps / _PATCH[0])), *_PATCH[1:]
+    exact = is_direct(engine.spec, cube.shape)
     if exact:
         chunks = choose_chunks(Needs.of(engine.spec, cube, engine, 0), cube.shape, None, runner.memory)
     chosen = [tile for tile in tiles(cube, chunks) if seen[tile.slices].any()]
     if not exact:
-        chosen = [chosen[i] for i in rng.permutation(len(chosen))[:_PATCHES]]
-    found = survey(excerpt.source, np.arange(cube.shape[0]), _TREND_BLOCKS, runner)
+        chosen = [chosen[i] for i in rng.permutation(len(chosen))[: _PATCHED_CELLS // prod(chunks)]]
+    found = survey(excerpt.source, np.arange(steps), _TREND_BLOCKS, runner)
     job = prepare_job(excerpt.source, engine, Request(), found)
     return np.concatenate(runner.map(partial(_errors, job), chosen))
 
