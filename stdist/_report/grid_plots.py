@@ -1,7 +1,5 @@
 """Plots of a filled cube."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -39,13 +37,14 @@ def true_shape(view: View) -> float:
     return float(np.clip(ratio, 1 / 8, 4))
 
 
-def paint(view: View, values: np.ndarray, step: int, colours: ScalarMappable, ax: Axes) -> Any:
+def paint(view: View, values: np.ndarray, step: int, colours: ScalarMappable, ax: Axes) -> ScalarMappable:
     """Draw one image on the view's grid, with the domain in grey where it has no value."""
     y, x, y_name, x_name = grid_lines(view)
     edges = _edges(x), _edges(y)
     domain = np.where(view.status[step] == Status.OUTSIDE, np.nan, 0)
     ax.pcolormesh(*edges, domain, cmap=ListedColormap([GAP]), rasterized=True)
-    mesh = ax.pcolormesh(*edges, values, cmap=colours.cmap, norm=colours.norm, rasterized=True)
+    mesh = ax.pcolormesh(*edges, values, cmap=colours.cmap, rasterized=True)
+    mesh.set_norm(colours.norm)
     ax.set_box_aspect(true_shape(view))
     ax.set_xlabel(x_name, parse_math=False)
     ax.set_ylabel(y_name, parse_math=False)
@@ -87,12 +86,10 @@ def draw_regional_mean(view: View, series: RegionalMean, ax: Axes) -> Axes:
             (series.most, 0.15, "widest 95% band: errors all move together"),
             (series.least, 0.5, "narrowest 95% band: errors independent"),
         ]
+    span = times if len(times) > 1 else _edges(times)
     for margin, alpha, label in bands:
-        ends = series.filled - margin, series.filled + margin
-        if len(times) > 1:
-            ax.fill_between(times, *ends, color="C0", alpha=alpha, linewidth=0, label=label)
-        else:
-            ax.vlines(times, *ends, color="C0", alpha=alpha, linewidth=24, label=label)
+        ends = (np.broadcast_to(series.filled + side * margin, span.shape) for side in (-1, 1))
+        ax.fill_between(span, *ends, color="C0", alpha=alpha, linewidth=0, label=label)
     size = 5 if len(times) < 60 else 2
     ax.plot(times, series.filled, "o-", color="C0", markersize=size, label="with the gaps filled")
     ax.plot(times, series.observed, "x", color="C1", markersize=size + 1, label="observed cells only")
@@ -100,7 +97,5 @@ def draw_regional_mean(view: View, series: RegionalMean, ax: Axes) -> Axes:
     ax.set_xticks(times[ticks], [labels[tick] for tick in ticks], parse_math=False)
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set_ylabel(with_units(f"mean {view.name}", view.units), parse_math=False)
-    legend = ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
-    for handle in legend.get_lines():
-        handle.set_linewidth(min(handle.get_linewidth(), 8))
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
     return ax

@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -17,15 +18,21 @@ from stdist._report.colours import GAP
 
 _LEVELS = 254
 _GAP, _OUTSIDE = _LEVELS, _LEVELS + 1
+_STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "stdist",
+    "text.usetex": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
 
 
 def map_frames(values: np.ndarray, outside: np.ndarray, colours: ScalarMappable) -> list[str]:
     """Return a PNG for each step, with a pixel a cell and the last row at the top."""
     palette = [*colours.cmap(np.linspace(0, 1, _LEVELS))[:, :3], to_rgb(GAP), to_rgb("white")]
     table = np.rint(255 * np.array(palette)).astype(np.uint8).tobytes()
-    frames = []
+    frames, (low, high) = [], colours.get_clim()
     for image, beyond in zip(values, outside, strict=True):
-        low, high = colours.get_clim()
         shares = np.ma.filled(colours.norm(np.nan_to_num(image, nan=low).clip(low, high)), 0)
         levels = np.where(np.isnan(image), _GAP, np.rint(shares * (_LEVELS - 1)))
         picture = Image.fromarray(np.where(beyond, _OUTSIDE, levels).astype(np.uint8)[::-1])
@@ -50,11 +57,7 @@ def colour_bar(colours: ScalarMappable) -> str:
 
 def figure(draw: Callable[[Axes], object], inches: tuple[float, float], *, arrange: bool = True) -> str:
     """Return what ``draw`` puts on new axes, as SVG whose text the browser sets."""
-    style = {"svg.fonttype": "none", "svg.hashsalt": "stdist", "text.usetex": False}
-    with (
-        rc_context({**style, "axes.spines.top": False, "axes.spines.right": False}),
-        warnings.catch_warnings(),
-    ):
+    with rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         canvas = Figure(figsize=inches, layout="constrained" if arrange else None)
         draw(canvas.subplots())

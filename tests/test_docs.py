@@ -1,0 +1,84 @@
+"""The manual's examples run, and its commands, links and list of names are right.
+
+A page's Python blocks run in order, in one namespace that starts with ``stdist``, ``sst`` and ``sea``,
+and in a folder that holds the files of `inputs`. A block that needs a cluster or the reader's own data
+has the line ``<!-- not run -->`` above it, and is only compiled.
+"""
+
+import re
+import shutil
+from pathlib import Path
+
+import click
+import matplotlib.pyplot as plt
+import pytest
+import xarray as xr
+
+import stdist
+from stdist._cli.main import cli
+from stdist._grid.simulation import simulate_lake
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?P<skip><!-- not run -->\s*)?^```(?P<language>\w*)\n(?P<code>.*?)^```", re.M | re.S)
+
+
+def blocks(page):
+    return list(BLOCK.finditer(page.read_text(encoding="utf-8")))
+
+
+def examples(page):
+    return [block for block in blocks(page) if block["language"] == "python"]
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("inputs")
+    simulate_lake((3, 20, 24))[["sst", "sea", "depth"]].to_netcdf(folder / "sst.nc")
+    return folder
+
+
+@pytest.mark.filterwarnings("ignore::stdist.StdistWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_the_python_examples_run(page, inputs, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "reader"))
+    plt.switch_backend("agg")
+    lake = xr.load_dataset("sst.nc")
+    namespace = {"__name__": "example", "stdist": stdist, "sst": lake.sst, "sea": lake.sea}
+    for block in examples(page):
+        above = "\n" * block.string.count("\n", 0, block.start("code"))  # Tracebacks then name the line.
+        code = compile(above + block["code"], page, "exec")
+        if not block["skip"]:
+            exec(code, namespace)
+    plt.close("all")
+
+
+def test_the_shell_examples_use_commands_and_options_that_exist():
+    shell = [block["code"] for page in PAGES for block in blocks(page) if block["language"] != "python"]
+    lines = re.findall(r"^(?:\$ )?stdist +([a-z]+)(.*)", "".join(shell).replace("\\\n", " "), re.M)
+    assert lines
+    unknown = []
+    for name, rest in lines:
+        command = cli.get_command(click.Context(cli), name)
+        assert command is not None, f"stdist {name}{rest}"
+        known = {option for each in command.params for option in (*each.opts, *each.secondary_opts)}
+        used = re.findall(r"(?<!\S)--[a-z][\w-]*", rest.partition(" #")[0])
+        unknown += [f"stdist {name} {option}" for option in used if option not in {*known, "--help"}]
+    assert unknown == []
+
+
+def test_links_lead_to_files():
+    links = [
+        (page, target)
+        for page in PAGES
+        for target in re.findall(
+            r"\]\(([^)#:]+)(?:#[^)]*)?\)", BLOCK.sub("", page.read_text(encoding="utf-8"))
+        )
+    ]
+    assert links
+    assert [(page.name, target) for page, target in links if not (page.parent / target).exists()] == []
+
+
+def test_the_api_page_lists_the_public_names_and_no_others():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^\| `stdist\.(\w+)", text, re.M)) == set(stdist.__all__)
