@@ -18,6 +18,7 @@ from stdist._grid.window import Window, read_block
 SAMPLED_STEPS = 48
 _RUN = 4  # neighbouring steps that are sampled together
 _WHOLE_COST = 5e7  # of a cube that is fitted whole, in the units of `_cost`
+_CHEAP_COST = 4e6
 _WIDEST_STRIDE = 16
 _SEARCHED = 512  # the widest area in which a block's best place is sought
 
@@ -45,6 +46,13 @@ def _cost(spec: Spec, steps: int, cells: int) -> float:
     """Roughly proportional to the time of one gradient: the dense fronts, and the work a node."""
     layers = steps + len(spec.static)
     return layers**3 * cells**1.5 + 600 * layers * cells * len(spec.fields)
+
+
+def is_cheap(spec: Spec, blocks: list[Window]) -> bool:
+    """Tell whether the likelihood takes so little time that a hundred evaluations do not matter."""
+    steps, height, width = blocks[0].seen.shape
+    newton = 4 if spec.joint or not spec.continuous else 1
+    return len(blocks) == 1 and newton * _cost(spec, steps, (height + 10) * (width + 10)) <= _CHEAP_COST
 
 
 def choose_layout(spec: Spec, shape: tuple[int, int, int]) -> Layout:

@@ -10,7 +10,7 @@ from stdist._grid.fitted import Engine
 from stdist._grid.spec import prefix
 from stdist._io.fits import Estimate
 
-_FADED = 0.1  # of the largest field's sigma
+_FADED = 0.1  # of the largest field's sigma: the lower bound is below this, the mode below thrice this
 _SEPARATING = 4.0  # logits for one sd of a covariate
 
 
@@ -18,7 +18,7 @@ def findings(
     engine: Engine, parameters: Mapping[str, Estimate], diagnostics: Mapping[str, Any], converged: bool
 ) -> tuple[list[str], list[str]]:
     """Return the notes and the warnings."""
-    notes = [*_on_method(engine, diagnostics), *_on_fields(engine, diagnostics["at_bounds"])]
+    notes = [*_on_method(engine, diagnostics), *_on_fields(engine, parameters, diagnostics["at_bounds"])]
     notes += _on_gaps(engine, parameters, diagnostics["gap_relation"])
     warnings = []
     if not converged:
@@ -49,15 +49,15 @@ def _on_method(engine: Engine, diagnostics: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def _on_fields(engine: Engine, at_bounds: Sequence[str]) -> list[str]:
+def _on_fields(engine: Engine, parameters: Mapping[str, Estimate], at_bounds: Sequence[str]) -> list[str]:
     notes, spec, mode = [], engine.spec, engine.mode
     if spec.model == "multiscale":
         reasons = {"broad": "the grid is under 16 cells long", "static": "it needs three steps"}
         dropped = reasons.keys() - {field.name for field in spec.fields}
         notes += [f"The {name} field is dropped: {reasons[name]}." for name in sorted(dropped)]
     for field in spec.fields:
-        name = prefix(field)
-        if mode[name + "sigma"] < _FADED * max(engine.each("sigma")):
+        name, small = prefix(field) + "sigma", _FADED * max(engine.each("sigma"))
+        if parameters[name].lower < small and mode[name] < 3 * small:
             notes.append(f"The {field.name} field has faded: the data give it little support.")
     if "shear" in mode:
         ratio = np.exp(np.hypot(mode["stretch"], mode["shear"]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from stdist._errors import InputError
 from stdist._grid import gaps, robust
-from stdist._grid.blocks import choose_blocks, choose_layout, sampled_steps
+from stdist._grid.blocks import choose_blocks, choose_layout, is_cheap, sampled_steps
 from stdist._grid.findings import findings
 from stdist._grid.fitted import Engine, Fit
 from stdist._grid.hyper import PAPER_SD, Priors, Scales, choose_parameters
@@ -24,7 +24,7 @@ from stdist._latent.priors import Theta
 from stdist._latent.search import Peak, Target, find_peak
 from stdist._runner import Runner
 
-_SMALL = 2000  # observations below which the curvature and the marginals are worth their exact cost
+_FEW = 500  # observations below which p(theta | y) is too skewed to be told from its profiles
 _VAGUE = 30.0  # prior sds of a level or a coefficient, in sds of the data
 _GAP_EFFECT_SD = 10.0
 
@@ -55,10 +55,10 @@ def fit_grid(source: Source, priors: Priors, runner: Runner) -> Fit:
     parameters, fixed = choose_parameters(spec, scales, priors, overview=len(details) < len(windows))
     parts = [(w, _setting(engine, w, cube.times[w.steps], scales, priors == "paper")) for w in windows]
     likelihood = Likelihood(spec, parts, [parameter.name for parameter in parameters], runner)
-    target, small = Target(likelihood, parameters, fixed), observations < _SMALL
+    target, small = Target(likelihood, parameters, fixed), is_cheap(spec, windows)
     peak = _climb(target, likelihood, small, cube.name)
-    posterior = Posterior(target, peak, profiles=len(windows) == 1)
-    marginals = posterior.marginals(256 if small and len(parameters) <= 5 else 0)
+    posterior = Posterior(target, peak, profiles=small)
+    marginals = posterior.marginals(256 if small and observations < _FEW and len(parameters) <= 5 else 0)
     design, mixing = choose_design(posterior, likelihood, measured=small)
     mean, covariance = likelihood.effects(design.thetas[0])
     likelihood.close()

@@ -7,7 +7,7 @@ import numpy as np
 from stdist._grid.survey import pool_cells
 from stdist._grid.window import Window
 
-COHERENT = 0.15
+COHERENT = 0.3
 RELATED = 3.5
 _FAR = 5
 _PATCH = 14
@@ -16,7 +16,7 @@ _PATCH = 14
 def coherence(windows: Sequence[Window]) -> float:
     """Return how much more often cells ``_FAR`` apart differ in being missing than neighbours do.
 
-    It is 0 if each cell has a coin of its own, even one whose bias varies smoothly, and tends
+    It is near 0 if each cell has a coin of its own whose bias varies slowly, and tends
     to 1 - 1 / ``_FAR`` for large clouds.
     """
     differ = {}

@@ -41,9 +41,9 @@ def choose_parameters(
             Parameter(name, "linear", NormalPrior(0, 0.7), 0.0, -2.5, 2.5) for name in ("stretch", "shear")
         ]
     if spec.continuous:
-        noise = Parameter(
-            "noise_sd", "log", SdPrior(spread), scales.roughness / 3, 1e-4 * spread, 10 * spread
-        )
+        # Less noise than this changes no prediction, and drowns the broad fields' precision in rounding.
+        least = max(5e-4 * spread, 0.01 * scales.roughness)
+        noise = Parameter("noise_sd", "log", SdPrior(spread), scales.roughness / 3, least, 10 * spread)
         found.append(noise)
         if overview:
             found.append(replace(noise, name="overview_sd", start=scales.roughness))
@@ -76,7 +76,9 @@ def choose_parameters(
 def _of_field(field: Field, scales: Scales, fields: int) -> list[Parameter]:
     name, spacing, spread = prefix(field), field.stride * scales.cell, scales.spread
     # Past 2000 nodes a range is indistinguishable from a longer one, and Q loses its precision.
-    longest = min(max(10 * scales.extent * scales.cell, 20 * spacing), 2000 * spacing)
+    longest = min(
+        max((10 if field.stride == 1 else 3) * scales.extent * scales.cell, 10 * spacing), 2000 * spacing
+    )
     sigma = spread / fields**0.5
     length = min(10 * spacing, scales.extent * scales.cell)
     if field.stride == 1:

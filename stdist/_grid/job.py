@@ -49,8 +49,11 @@ class Job:
 
     @property
     def probes(self) -> int:
-        """How many draws estimate the variance: the more persistent a field, the more of it they carry."""
-        return DRAW_BATCH * (1 + int(np.searchsorted([0.5, 0.85], self.engine.persistence)))
+        """How many draws estimate the variance. They carry more of it with persistence, or few steps."""
+        batches = 1 + np.searchsorted([0.5, 0.85], self.engine.persistence)
+        if self.engine.spec.static:
+            batches = max(batches, 4 - np.searchsorted([6, 9, 16], np.count_nonzero(self.counts)))
+        return DRAW_BATCH * int(batches)
 
     @property
     def library_steps(self) -> np.ndarray:

@@ -18,8 +18,10 @@ from stdist._io.cube import Cube
 DEFAULT_TILE = 256
 PATTERN_STEPS = 40  # a longer series estimates its static fields first, from this many steps
 DRAW_BATCH = 16
+DIRECT_COST = 3e6  # layers^2 x cells^1.5, up to which a deep cube is solved exactly
 _SMALLEST_TILE = 16
 _LONGEST_WINDOW = 256
+_WINDOW_CHOICES = 7  # each half as long as the last
 _TASK_BYTES = 2 * 2**30  # larger tasks gain little, and would tie the default tile to the machine
 _REACHES = 24, 512
 _HALO_STEPS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 23, 32, 48])
@@ -85,7 +87,9 @@ def is_direct(spec: Spec, shape: tuple[int, int, int]) -> bool:
     """Tell whether tiles of this cube are solved exactly. That does not depend on the tiling."""
     layers = shape[0] + len(spec.static)
     cells = (shape[1] + 10) * (shape[2] + 10)
-    return shape[0] == 1 or (shape[0] <= PATTERN_STEPS and (layers <= 3 or layers**2 * cells**1.5 <= 3e6))
+    return shape[0] == 1 or (
+        shape[0] <= PATTERN_STEPS and (layers <= 3 or layers**2 * cells**1.5 <= DIRECT_COST)
+    )
 
 
 def has_pattern_pass(spec: Spec, steps: int) -> bool:
@@ -131,7 +135,7 @@ def choose_chunks(
 
     steps = shape[0]
     whole = is_direct(needs.spec, shape) or (needs.spec.static and steps <= PATTERN_STEPS)
-    windows = [steps] if whole else [even(steps, _LONGEST_WINDOW >> k) for k in range(7)]
+    windows = [steps] if whole else [even(steps, _LONGEST_WINDOW >> k) for k in range(_WINDOW_CHOICES)]
     edges = [round(DEFAULT_TILE * 0.9**k) for k in range(27)]
     areas = [(even(shape[1], edge), even(shape[2], edge)) for edge in edges]
 

@@ -109,12 +109,13 @@ def find_peak(
     bend = _positive(_difference(target, point, gradient) if here.information is None else here.information)
     secants: list[tuple[np.ndarray, np.ndarray]] = []
     radius, evaluations, converged = 1.5, 1, False
-    while evaluations < MAX_EVALUATIONS and radius > 1e-5:
+    while evaluations < MAX_EVALUATIONS and radius > 1e-4:
         free = ~(((point <= lower) & (gradient < 0)) | ((point >= upper) & (gradient > 0)))
         step, full_gain = np.zeros_like(point), 0.0
         if free.any():
             step[free], full_gain = _trust_step(bend[np.ix_(free, free)], gradient[free], radius)
-        if full_gain < tolerance:
+        # If even short steps fail, rounding hides the rest of a gain that was too small to matter.
+        if full_gain < tolerance or (radius < 1e-3 and full_gain < 0.5):
             converged = True
             break
         moved = np.clip(point + step, lower, upper)

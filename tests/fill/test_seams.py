@@ -1,0 +1,92 @@
+"""A result does not depend on how the cube was cut up."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import stdist
+from stdist._grid import tiling
+
+LAND = {
+    **{"range": 8.0, "sigma": 1.0, "ar1": 0.5, "stretch": 0.0, "shear": 0.0, "noise_sd": 0.1},
+    **{"broad_range": 30.0, "broad_sigma": 0.4, "broad_ar1": 0.8, "static_range": 5.0, "static_sigma": 1.5},
+}
+
+
+@pytest.fixture(scope="module")
+def hole(simulate):
+    """An image with a gap that swallows a whole tile of 24, and its fit."""
+    observed = simulate((1, 96, 96), length=40.0, cover=0.2)[0]
+    observed[0, 18:56, 20:70] = np.nan
+    return observed, stdist.fit(observed)
+
+
+def test_tile_wholly_under_cloud(hole, assert_seamless):
+    observed, fit = hole
+    assert_seamless(*(stdist.fill(observed, fit=fit, tile=tile) for tile in (24, 96)))
+
+
+def test_draws_have_no_seam_and_the_right_spread(hole):
+    observed, fit = hole
+    tiled, whole = (stdist.fill(observed, fit=fit, tile=tile, samples=160) for tile in (48, 96))
+    gaps = observed.isnull()
+    assert (abs(tiled.v_sample - whole.v_sample) / whole.v_sd).where(gaps).quantile(0.99) < 0.2
+    assert (tiled.v_sample.std("sample") / tiled.v_sd).where(gaps).mean() == pytest.approx(1, abs=0.06)
+    region = {"y": slice(30, 56), "x": slice(30, 66)}
+    spreads = [float(each.v_sample[region].mean(["time", "y", "x"]).std()) for each in (tiled, whole)]
+    assert spreads[0] == pytest.approx(spreads[1], rel=0.1)
+    assert (tiled.v_sample == observed).where(~gaps, True).all()
+
+
+def test_iterative_tiles_match_the_exact_solve(simulate, monkeypatch):
+    observed = simulate((5, 36, 36), static=1.5, cover=0.5)[0]
+    fit = stdist.fit(observed, priors=LAND)
+    tiled = stdist.fill(observed, fit=fit, tile=18, samples=96)
+    monkeypatch.setattr(tiling, "DIRECT_COST", 1e12)
+    exact = stdist.fill(observed, fit=fit)
+    assert (abs(tiled.v - exact.v) / exact.v_sd).max() < 0.1
+    monte_carlo = (tiled.v_sd / exact.v_sd - 1).where(observed.isnull())
+    assert 0 < np.sqrt((monte_carlo**2).mean()) < 0.05
+    assert abs(monte_carlo.mean()) < 0.015
+    spread = (tiled.v_sample.std("sample") / exact.v_sd).where(observed.isnull())
+    assert spread.mean() == pytest.approx(1, abs=0.04)
+
+
+def test_windows_in_time(simulate, monkeypatch, errors, assert_seamless):
+    observed, truth = simulate((70, 20, 20), length=8.0, ar1=0.5, static=1.5, cover=0.4)
+    observed[28:40] = np.nan
+    fit = stdist.fit(observed, priors=LAND)
+    whole = stdist.fill(observed, fit=fit)
+    monkeypatch.setattr(tiling, "_LONGEST_WINDOW", 32)
+    monkeypatch.setattr(tiling, "_WINDOW_CHOICES", 1)
+    assert stdist.plan(observed, fit=fit).tiles == 3
+    assert_seamless(stdist.fill(observed, fit=fit), whole)
+    assert 0.92 < errors(whole, observed, truth)[1] < 0.995
+
+
+def test_analogues_help_and_do_not_depend_on_the_tiles(simulate, errors, assert_seamless):
+    observed, truth = simulate((10, 40, 40), ar1=0.0, static=1.5)
+    evening = simulate((1, 40, 40), length=4.0, seed=1)[1].values - 10
+    overpass = np.array([1, -1, -1, 1, 1, -1, 1, -1, -1, 1])[:, None, None]
+    fit = stdist.fit(observed + 2 * overpass * evening)
+    whole, tiled = (stdist.fill(observed + 2 * overpass * evening, fit=fit, tile=tile) for tile in (40, 20))
+    assert_seamless(tiled, whole)
+    # Unexplained, the second pattern would add an error of over 1.
+    assert errors(whole, observed, truth + 2 * overpass * evening)[0] < 0.8
+
+
+def test_date_line_and_poles(simulate, assert_seamless):
+    values = simulate((1, 36, 72), length=14.0, cover=0.2)[0].values[0]
+    values = np.hstack([values[:, :36], values[:, 35::-1]])
+    values[12:24, :5] = values[12:24, -7:] = values[:2, 10:30] = np.nan
+    coords = {"lat": np.arange(-87.5, 90, 5), "lon": np.arange(-177.5, 180, 5)}
+    globe = xr.DataArray(values, coords, ("lat", "lon"), name="v")
+    fit = stdist.fit(globe, model="single")
+    filled = stdist.fill(globe, fit=fit, tile=24, samples=4)
+    turned = stdist.fill(globe.assign_coords(lon=globe.lon % 360).sortby("lon"), fit=fit)
+    turned = turned.assign_coords(lon=(turned.lon + 180) % 360 - 180).sortby("lon")
+    assert np.isfinite(filled.v_sd).all()
+    tropics = {"lat": slice(-60, 60)}
+    assert_seamless(filled.sel(tropics), turned.sel(tropics))
+    jumps = abs(filled.v_sample.isel(lon=0) - filled.v_sample.isel(lon=-1)).isel(lat=slice(12, 24))
+    assert jumps.mean() < 2 * abs(filled.v_sample.diff("lon")).isel(lat=slice(12, 24), lon=slice(4)).mean()

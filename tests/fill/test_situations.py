@@ -1,0 +1,136 @@
+"""Degenerate and awkward input, and the errors that bad input gets."""
+
+import json
+import logging
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import stdist
+
+
+@pytest.fixture
+def cube(simulate):
+    return simulate((4, 14, 15))[0]
+
+
+@pytest.mark.parametrize("model", ["single", "multiscale"])
+@pytest.mark.parametrize("shape", [(1, 1, 40), (1, 30, 1), (1, 3, 3), (12, 1, 1)])
+def test_degenerate_shapes_give_a_result(simulate, shape, model):
+    observed = simulate(shape, cloud=2.0)[0]
+    filled = stdist.fill(observed, model=model)
+    assert np.isfinite(filled.v).all()
+    assert (filled.v_sd > 0).all()
+    assert abs(filled.v - 10).max() < 5
+
+
+def test_island_stays_empty_and_a_lone_cell_is_filled(cube, known):
+    sea = xr.ones_like(cube[0], dtype=bool).drop_vars("time")
+    sea[:, 5:] = False
+    sea[2, 12] = True
+    cube[:, 2, 12] = np.nan
+    options = {"samples": 2, "latent": True, "missingness": "shared-cloud", "missing_probability": True}
+    filled = stdist.fill(cube, mask=sea, tile=5, **options, **known)
+    for name in set(filled.data_vars) - {"v_status"}:
+        assert (filled[name].notnull() == sea).all(), name
+    assert ((filled.v_status == 3) == ~sea).all()
+
+
+def test_no_gaps_leaves_the_values_alone(simulate, known):
+    truth = simulate((3, 12, 12))[1]
+    filled = stdist.fill(truth, samples=1, **known)
+    assert (filled.v == truth).all()
+    assert (filled.v_sample == truth).all()
+    np.testing.assert_allclose(filled.v_sd, 0.1)
+
+
+@pytest.mark.parametrize("model", ["single", "multiscale"])
+def test_empty_step_is_filled_with_a_wide_sd(cube, model):
+    cube[2] = np.nan
+    filled = stdist.fill(cube, model=model)
+    assert np.isfinite(filled.v).all()
+    assert filled.v_sd[2].min() > filled.v_sd[1].where(cube[1].isnull()).median()
+
+
+def test_long_step_counts_as_several(cube, known):
+    sparse = cube.assign_coords(time=[1, 2, 5, 6])
+    fit = stdist.fit(sparse, **known)
+    dense = stdist.fill(sparse.reindex(time=np.arange(1, 7)), fit=fit).sel(time=sparse.time)
+    filled = stdist.fill(sparse, fit=fit)
+    np.testing.assert_allclose(filled.v, dense.v, atol=1e-3)
+    assert abs(filled.v.values - stdist.fill(cube, fit=fit).v.values).max() > 0.02
+
+
+def test_uncertain_cells_can_be_left_unfilled(cube, known):
+    cube[2] = np.nan
+    filled = stdist.fill(cube, max_sd=0.6, **known)
+    left = filled.v_status == 5
+    assert left[2].all()
+    assert (left == filled.v.isnull()).all()
+    assert (left == (filled.v_sd > 0.6)).all()
+
+
+def test_constant_is_filled_with_itself(cube):
+    filled = stdist.fill(cube * 0 + 4.5, samples=1)
+    assert (filled.v == 4.5).all()
+    assert (filled.v_sample == 4.5).all()
+
+
+def test_cells_never_seen_in_a_long_cube_are_left_out(simulate, known, caplog):
+    observed = simulate((8, 10, 10), cover=0.1)[0]
+    observed[:, :2, :3] = np.nan
+    with caplog.at_level(logging.INFO, "stdist"):
+        filled = stdist.fill(observed, **known)
+    assert (filled.v_status == 3).sum() == 8 * 6
+    assert "6 cells are never observed" in caplog.text
+
+
+def test_undeclared_sentinel_is_pointed_out(cube, known):
+    with pytest.warns(stdist.StdistWarning, match="--nodata -999"):
+        stdist.fit(cube.fillna(-999), **known)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda v: v * np.nan, {}, "'v' has no observation"),
+        (lambda v: v - 10, {"transform": "log"}, "no logarithm"),
+        (lambda v: v, {"family": "poisson"}, "whole counts"),
+        (lambda v: v.round(), {"family": "binomial"}, "--trials is 1"),
+        (lambda v: v, {"model": "double"}, "one of multiscale, single"),
+        (lambda v: v, {"model": [stdist.Field("cloud")]}, "is taken"),
+        (lambda v: v, {"alpha1": 1.0}, "Add --missingness"),
+        (lambda v: v, {"missing_probability": True}, "Add --missingness"),
+        (lambda v: v, {"barrier": True}, "needs --mask"),
+        (lambda v: v, {"priors": {"rnage": 1.0}}, "no parameter 'rnage'"),
+        (lambda v: v, {"priors": {"ar1": 1.0}}, "cannot be fixed"),
+        (lambda v: v, {"priors": {"range": stdist.SdPrior(1.0)}}, "RangePrior"),
+        (lambda v: v, {"covariate": {"depth": np.ones((14, 15))}}, "'depth' is constant"),
+        (lambda v: v, {"samples": -1}, "--samples is -1"),
+        (lambda v: v, {"tile": 0}, "--tile is 0"),
+        (lambda v: v, {"max_sd": 0}, "--max-sd"),
+    ],
+)
+def test_bad_input_is_named_and_leaves_nothing(cube, tmp_path, change, options, message):
+    with pytest.raises(stdist.InputError, match=message):
+        stdist.fill(change(cube), output=tmp_path / "out.zarr", **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_saved_fit_gives_the_same_fill_and_is_guarded(cube, known, tmp_path):
+    path = tmp_path / "fit.json"
+    fit = stdist.fit(cube, output=path, **known)
+    assert stdist.load_fit(path).summary() == fit.summary()
+    assert (stdist.fill(cube, fit=path).v == stdist.fill(cube, **known).v).all()
+    with pytest.raises(stdist.InputError, match="--overwrite"):
+        stdist.fit(cube, output=path, **known)
+    with pytest.raises(stdist.InputError, match="The fit has model 'single'"):
+        stdist.fill(cube, fit=path, model="multiscale")
+    with pytest.raises(stdist.InputError, match="ranges are in"):
+        stdist.fill(cube.rename(y="lat", x="lon"), fit=path)
+    document = json.loads(path.read_text())
+    del document["engine"]["thetas"][0]["range"]
+    path.write_text(json.dumps(document))
+    with pytest.raises(stdist.InputError, match="damaged"):
+        stdist.load_fit(path)
