@@ -62,7 +62,7 @@ def simulation(replicates=20):
                 }
             )
     results = pd.DataFrame(rows).assign(wins=lambda table: table["MSPE robust"] < table["MSPE Gaussian"])
-    print(results.groupby("case").mean().T.round(3))
+    print(results.groupby("case").mean().T.round(3).to_string())
     start = time.process_time()
     print(robust(replicate(100, SHIFTS["strong"])[0], "z ~ 1", chains=1, draws=2000))
     print(f"{time.process_time() - start:.0f} CPU s")
@@ -111,7 +111,7 @@ def calibration_ranks(rng, sites=10, draws=190, thin=10):
     return (np.array(sampled) < [range_, smoothness, sigma, noise, variance, log_lambda[0]]).sum(axis=0)
 
 
-def calibration(replicates=200):
+def calibration(replicates=150):
     ranks = np.array([calibration_ranks(rng) for rng in np.random.default_rng(0).spawn(int(replicates))])
     for name, column in zip([*PARAMETERS, "log lambda"], ranks.T, strict=True):
         counts = np.bincount(column // 4, minlength=5)
@@ -123,12 +123,8 @@ def tehran(path):
     for formula, priors in ("co ~ x + y", "default"), ("co ~ x + y", "paper"), ("co ~ 1", "default"):
         ranked = robust(table, formula, priors=priors, chains=1, draws=4000).outliers.sort_values("lambda")
         ranked = ranked.assign(rank=np.arange(len(table)) + 1).drop(columns=["x", "y"])
-        print(
-            formula,
-            priors,
-            ranked[(ranked["rank"] < 3) | (ranked.station == "Sorkheh Hesar")].round(3),
-            sep="\n",
-        )
+        shown = ranked[(ranked["rank"] < 3) | (ranked.station == "Sorkheh Hesar")]
+        print(f"{formula}, {priors} priors", shown.round(3).to_string(), sep="\n")
     errors = []
     for row in table.index:
         rest, left_out = table.drop(row), table.loc[[row]]

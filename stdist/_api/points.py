@@ -7,6 +7,7 @@ from typing import Any
 from stdist._api.point_fit import RESULT_FILES, PointFit, Targets
 from stdist._errors import InputError
 from stdist._io import tables
+from stdist._kernels.solver import warm_up
 from stdist._points.methods import fit_observations, needs_mesh
 from stdist._points.observations import Layout, warn_of_no_variation
 from stdist._points.options import PointOptions
@@ -144,7 +145,8 @@ def points(
     warn_of_no_variation(layout.observations)
 
     small = options.method != "mcmc" or chains == 1
-    with open_runner(client, scheduler, cluster, workers, memory, small=small, progress=progress) as runner:
+    where = client, scheduler, cluster, workers, memory
+    with open_runner(*where, small=small, progress=progress, warm_up=warm_up if mesh else None) as runner:
         fitted, description = fit_observations(layout.observations, options, runner, mesh=mesh)
         predictions = targets.predict(fitted, runner)
     result = PointFit(table, layout, fitted, description, predictions)

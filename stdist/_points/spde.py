@@ -3,13 +3,12 @@
 import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
 from stdist._errors import InputError
 from stdist._latent import laplace, model
-from stdist._latent.direct import DirectSolver, DirectSystem
+from stdist._latent.direct import DirectSolver
 from stdist._latent.priors import Theta
 from stdist._latent.search import Evaluation
 from stdist._latent.space import Effects, Matern
@@ -28,17 +27,6 @@ def default_node_count(positions: int, steps: int) -> int:
     long_series, short_series = (_FLOPS / (3 * steps)) ** (1 / 3), (_FLOPS / (100 * steps**3)) ** (2 / 3)
     useful = np.clip(12 * positions, 3000 if steps == 1 else 400, 50_000)
     return int(max(min(useful, max(long_series, short_series)), 100))
-
-
-class _System(DirectSystem):
-    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Entries of the inverse, all within the pattern."""
-        return self._inverse[self._solver.assembly.locate(rows, columns)]
-
-
-class _Solver(DirectSolver):
-    def factorise(self, state: model.State, weights: Sequence[np.ndarray]) -> DirectSystem:
-        return _System(self, state, weights)
 
 
 class MeshField:
@@ -78,7 +66,7 @@ class MeshField:
             terms.append(model.Term("sites", data.index[:, None], np.ones(1)))
         observed = model.Observations(data.likelihood(), terms, steps[data.index], data.offset)
         self.model = model.Model(components, [observed])
-        self.solver = _Solver(self.model, step_length=2.0 if len(self.times) > 1 else None)
+        self.solver = DirectSolver(self.model, step_length=2.0 if len(self.times) > 1 else None)
         needed = 3 * self.solver.assembly.analysis.factor_bytes
         if needed > memory:
             raise InputError(
@@ -176,7 +164,7 @@ class MeshApproximation:
         return mean, np.sqrt(np.maximum(variance, 0))
 
     def _field_variance(self, index: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        system, variance = cast(_System, self._mode.system), np.zeros(len(index))
+        system, variance = self._mode.system, np.zeros(len(index))
         for i, j in zip(*np.tril_indices(index.shape[1]), strict=True):
             products = weights[:, i] * weights[:, j] * (1 if i == j else 2)
             live = np.flatnonzero(products)

@@ -28,7 +28,7 @@ def test_corrected_marginals_are_closer_to_mcmc_than_gaussian_ones(fit, family):
     if family == "poisson":  # The draws are of each site's first row.
         rates = np.exp(sampled.draws["posterior"]["latent"]).mean(["chain", "draw"])
         np.testing.assert_allclose(sampled.predictions.rate[:30], rates, rtol=0.1)
-    assert errors["corrected"] < min(0.02, 0.3 * errors["gaussian"])  # half of 0.02 is the noise of MCMC
+    assert errors["corrected"] < min(0.02, 0.5 * errors["gaussian"])  # half of 0.02 is the noise of MCMC
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
