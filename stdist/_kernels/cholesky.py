@@ -48,6 +48,15 @@ def _invert_block(block: Any, stride: int, width: int, rows: Any, inverse: Any) 
 
 
 @subroutine
+def _divide(rows: Any, stride: int, count: int, width: int, inverse: Any, result: Any) -> None:
+    """``result = rows L^-T``, a few columns at a time so as to skip most of the triangle's zeros."""
+    for begin in range(0, width, LANES):
+        end = min(begin + LANES, width)
+        triangle, target = at(inverse, begin * width), at(result, begin * count)
+        gemm((N, N, count, end - begin, end, 1.0, rows, stride, triangle, width, 0.0, target, count))
+
+
+@subroutine
 def _eliminate(columns: Any, height: int, pivots: int, panel: Any, scratch: Any) -> float:
     """Factorise a front's pivot columns into panels; return their log-determinant, or NaN.
 
@@ -62,7 +71,7 @@ def _eliminate(columns: Any, height: int, pivots: int, panel: Any, scratch: Any)
             gemm((N, T, height - j, width, j, -1.0, done, height, done, height, 1.0, block, height))
         log_determinant += _invert_block(block, height, width, scratch, panel)
         if below > 0:
-            gemm((N, N, below, width, width, 1.0, at(block, width), height, panel, width, 0.0, lower, below))
+            _divide(at(block, width), height, below, width, panel, lower)
         if pivots > PANEL:
             for column in range(width):
                 for row in range(below):

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stdist._kernels.blas import LANES
+from stdist._kernels.buffers import borrow
 from stdist._kernels.cholesky import factorise_fronts
 from stdist._kernels.dissection import dissect
 from stdist._kernels.fronts import PANEL, Fronts, build_fronts
@@ -38,16 +39,12 @@ class Analysis:
     """Floating-point operations in one factorisation."""
     factor_bytes: int
     """Memory that a factor keeps."""
+    work_bytes: int
+    """Further memory used during a factorisation or a selected inversion."""
     _order: np.ndarray
     _rank: np.ndarray
     _fronts: Fronts
     _tallest: int
-    _work_sizes: tuple[int, int]
-
-    @property
-    def work_bytes(self) -> int:
-        """Further memory used during a factorisation or a selected inversion."""
-        return 8 * max(self._work_sizes)
 
     def factorise(self, values: ArrayLike) -> "Factor":
         """Factorise the matrix with these ``values``, given in the pattern's order."""
@@ -56,7 +53,7 @@ class Analysis:
             raise ValueError(f"the pattern has {len(self._fronts.entries)} entries, not {values.shape}")
         if self._tallest > _TALLEST_FRONT:
             raise MemoryError(f"the factor would hold a dense block of {self._tallest} rows")
-        panels, work = np.empty(self.factor_bytes // 8), np.empty(self._work_sizes[0])
+        work, panels = borrow(self.work_bytes // 8, self), borrow(self.factor_bytes // 8, self)
         panels[-LANES:] = 0.0
         runs = np.empty(self._tallest + 1, np.int64)
         log_determinant = factorise_fronts(self._fronts, values, panels, work, np.empty(PANEL**2), runs)
@@ -86,7 +83,7 @@ class Factor:
     def selected_inverse(self) -> np.ndarray:
         """Q^-1 at the pattern's entries, in the pattern's order."""
         analysis = self._analysis
-        inverse, work = np.empty(len(analysis._fronts.entries)), np.empty(analysis._work_sizes[1])
+        inverse, work = np.empty(len(analysis._fronts.entries)), borrow(analysis.work_bytes // 8, analysis)
         invert_fronts(analysis._fronts, self._panels, inverse, work, np.empty(analysis._tallest * PANEL))
         return inverse
 
@@ -136,18 +133,16 @@ def analyse(indptr: ArrayLike, indices: ArrayLike, coordinates: ArrayLike | None
     fronts = build_fronts(graph, dissection, rank.astype(np.uint32))
     border = np.diff(fronts.border_starts)
     height = np.diff(fronts.first) + border
+    work = np.maximum(fronts.column_offsets + height * (height - border), fronts.front_offsets + height**2)
     return Analysis(
         size=size,
         flops=float(np.sum((height + 0.5) ** 3 - (border + 0.5) ** 3) / 3),
         factor_bytes=8 * (int(fronts.factor_starts[-1]) + LANES),
+        work_bytes=8 * (int(work.max()) + LANES),
         _order=dissection.order.astype(np.intp),
         _rank=rank,
         _fronts=fronts,
         _tallest=int(height.max()),
-        _work_sizes=(
-            int(np.max(fronts.column_offsets + height * (height - border))) + LANES,
-            int(np.max(fronts.front_offsets + height**2)),
-        ),
     )
 
 

@@ -1,3 +1,4 @@
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -102,10 +103,24 @@ def test_nothing_depends_on_unwritten_memory(monkeypatch):
         def empty(self, shape, dtype=float):
             return np.full(shape, np.nan if dtype is float else -1, dtype)
 
-    monkeypatch.setattr("stdist._kernels.solver.np", Poisoned())
+    for module in ("solver", "buffers"):
+        monkeypatch.setattr(f"stdist._kernels.{module}.np", Poisoned())
     for name in ("three layers", "two scales", "wide borders", "disconnected"):
         pattern, coordinates = PATTERNS[name]()
         check_against_dense(lower_triangle(pattern), coordinates)
+
+
+def test_memory_is_reused_only_when_free_and_goes_with_the_analysis(monkeypatch):
+    monkeypatch.setattr("stdist._kernels.buffers._WORTH_KEEPING", range(2**25))
+    pattern, coordinates = lattice(20)
+    values, analysis = lower_triangle(pattern).data, analysis_of(pattern, coordinates)
+    kept, dropped = analysis.factorise(values), analysis.factorise(2 * values)
+    expected, memory = kept.selected_inverse(), weakref.ref(dropped._panels.base)
+    del dropped
+    assert analysis.factorise(3 * values)._panels.base is memory()
+    assert_array_equal(kept.selected_inverse(), expected)
+    del kept, analysis
+    assert memory() is None
 
 
 def test_badly_scaled_and_nearly_singular():
