@@ -1,5 +1,6 @@
 """Colour scales that suit a variable."""
 
+import json
 import re
 
 import numpy as np
@@ -17,7 +18,8 @@ _BY_SUBJECT = {
     r"precip|rain|moisture|snow": "YlGnBu",
     r"fire|aerosol|\baod\b": "YlOrBr",
 }
-_DECADES = 30  # Positive values that span this ratio, and crowd at its low end, get a log scale.
+_WILD = 3  # times the observations' range, beyond either end of it
+_WIDE = 30  # Positive values that span this ratio, and crowd at its low end, get a log scale.
 
 
 def value_colours(view: View) -> ScalarMappable:
@@ -25,17 +27,29 @@ def value_colours(view: View) -> ScalarMappable:
     stated = view.dataset[view.name].attrs
     words = " ".join([view.name, view.long_name, view.units, str(stated.get("standard_name", ""))])
     words = words.lower().replace("_", " ")
-    low, middle, high = _quantiles(view.mean)
+    low, middle, high = _quantiles(np.where(wild(view), np.nan, view.mean))
     if low < 0 < high and re.search(_SIGNED, words):
         return ScalarMappable(Normalize(-max(-low, high), max(-low, high)), "RdBu_r")
     colours = next((name for subject, name in _BY_SUBJECT.items() if re.search(subject, words)), "viridis")
-    skewed = low > 0 and high > _DECADES * low and middle < high / 4
+    logged = json.loads(view.dataset.attrs.get("stdist_options", "{}")).get("transform") == "log"
+    skewed = low > 0 and high > _WIDE * low and (logged or middle < high / 4)
     return ScalarMappable((LogNorm if skewed else Normalize)(low, high), colours)
 
 
 def sd_colours(view: View) -> ScalarMappable:
-    """Return a scale from zero, on which darker is less certain."""
-    return ScalarMappable(Normalize(0, max(_quantiles(view.sd)[2], 0) or 1), "BuPu")
+    """Return a scale on which darker is less certain: from zero, or logarithmic if the values' is."""
+    low, _, high = _quantiles(np.where(wild(view), np.nan, view.sd))
+    logarithmic = low > 0 and isinstance(value_colours(view).norm, LogNorm)
+    return ScalarMappable(LogNorm(low, high) if logarithmic else Normalize(0, high), "BuPu")
+
+
+def wild(view: View) -> np.ndarray:
+    """Mark the values so far beyond all observations that they would swamp a scale."""
+    seen = view.observed[np.isfinite(view.observed)]
+    if not seen.size or np.ptp(seen) == 0:
+        return np.zeros(view.mean.shape, bool)
+    reach = _WILD * np.ptp(seen)
+    return np.asarray((view.mean < seen.min() - reach) | (view.mean > seen.max() + reach))
 
 
 def _quantiles(values: np.ndarray) -> tuple[float, float, float]:

@@ -88,14 +88,24 @@ def draw_regional_mean(view: View, series: RegionalMean, ax: Axes) -> Axes:
         ]
     span = times if len(times) > 1 else _edges(times)
     for margin, alpha, label in bands:
-        ends = (np.broadcast_to(series.filled + side * margin, span.shape) for side in (-1, 1))
-        ax.fill_between(span, *ends, color="C0", alpha=alpha, linewidth=0, label=label)
+        low, high = (np.broadcast_to(series.filled + side * margin, span.shape) for side in (-1, 1))
+        ax.fill_between(span, low, high, color="C0", alpha=alpha, linewidth=0, label=label)
     size = 5 if len(times) < 60 else 2
     ax.plot(times, series.filled, "o-", color="C0", markersize=size, label="with the gaps filled")
     ax.plot(times, series.observed, "x", color="C1", markersize=size + 1, label="observed cells only")
-    ticks = np.unique([np.abs(times - time).argmin() for time in np.linspace(times[0], times[-1], 5)])
+    ticks = _ticks(times, 6 if len(labels[0]) <= 10 else 4)
     ax.set_xticks(times[ticks], [labels[tick] for tick in ticks], parse_math=False)
+    ax.set_xlim(span[0] - np.ptp(span) / 20, span[-1] + np.ptp(span) / 20)
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set_ylabel(with_units(f"mean {view.name}", view.units), parse_math=False)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
+    ax.legend(loc="lower left", bbox_to_anchor=(0.05, 1), ncols=2, frameon=False, fontsize="small")
     return ax
+
+
+def _ticks(times: np.ndarray, most: int) -> list[int]:
+    """Choose steps far enough apart for their labels not to meet."""
+    chosen = [0]
+    for step, time in enumerate(times):
+        if time - times[chosen[-1]] > np.ptp(times) / most:
+            chosen.append(step)
+    return chosen

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from PIL import Image
 
 from stdist._report.colours import GAP
@@ -49,7 +50,10 @@ def colour_bar(colours: ScalarMappable) -> str:
         ax.set_position((0.07, 0.62, 0.86, 0.3))
         bar = ax.figure.colorbar(colours, cax=ax, orientation="horizontal", format="%g")
         if ax.get_xscale() == "linear":
-            ax.locator_params(nbins=5)
+            ax.locator_params(nbins=4)
+        else:
+            low, high = colours.get_clim()
+            bar.locator = LogLocator(subs=(1, 3) if high < 300 * low else (1,), numticks=6)
         bar.outline.set_visible(False)
 
     return figure(draw, (3.6, 0.45), arrange=False)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import ceil, prod
 
 import numpy as np
@@ -12,9 +13,10 @@ import xarray as xr
 from stdist._errors import InputError
 from stdist._io.dates import Times
 from stdist._io.fields import Field, pick, spread
-from stdist._io.folders import normalise
+from stdist._io.fits import check_format
+from stdist._io.layout import listing
 from stdist._io.options import ReadOptions
-from stdist._io.results import open_result, stored_attributes
+from stdist._io.results import open_result
 from stdist._io.stack import Stack, open_stack
 from stdist._io.variables import ROLES, SAMPLE_DIM, Status
 
@@ -68,7 +70,7 @@ class View:
     def times(self) -> Times:
         return self.stack.series.times[self.positions[0]]
 
-    @property
+    @cached_property
     def observed(self) -> np.ndarray:
         return np.where(np.isin(self.status, (Status.OBSERVED, Status.SUSPECT)), self.mean, np.nan)
 
@@ -104,9 +106,13 @@ def open_view(filled: Filled, step: int | None = None) -> Iterator[View]:
         raise InputError(
             f"Give the whole Dataset that stdist.fill returned, or its path; not a {type(filled).__name__}."
         )
-    if stored_attributes(normalise(filled)) is None:
-        raise InputError(f"{filled} is missing or is not an output of `stdist fill`. Give one that is.")
-    with open_result(filled, chunked=False) as dataset:
+    try:
+        dataset = open_result(filled, chunked=False)
+    except InputError:
+        raise
+    except Exception as error:  # Each format's library has exceptions of its own.
+        raise InputError(f"Cannot open {filled}: {error}. Give an output of `stdist fill`.") from error
+    with dataset:
         yield _read(dataset, step)
 
 
@@ -132,12 +138,13 @@ def _read(dataset: xr.Dataset, step: int | None) -> View:
 
 
 def _open(dataset: xr.Dataset) -> Stack:
+    check_format({"format": int(dataset.attrs.get("stdist_format", 1))}, "The result")
     companions = [ROLES[role].suffix for role in ("sd", "status")]
     names = [str(v) for v in dataset.data_vars if all(f"{v}{suffix}" in dataset for suffix in companions)]
     if len(names) != 1:
         raise InputError(
-            f"Found {len(names)} variables with both a _sd and a _status beside them. "
-            "Give one whole result of stdist.fill."
+            f"This is not one result of `stdist fill`: its variables are {listing(dataset.data_vars)}. "
+            "Give one with NAME, NAME_sd and NAME_status."
         )
     # The result does not say which dimension --time-dim named.
     for dim in (None, *map(str, dataset[names[0]].dims)):

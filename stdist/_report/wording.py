@@ -10,6 +10,7 @@ from stdist._grid import gaps
 from stdist._grid.fitted import Fit
 from stdist._io.attributes import COMPLETE, RECORD
 from stdist._io.variables import Status
+from stdist._report.colours import wild
 from stdist._report.view import View
 
 _LONGEST_TEXT = 2000
@@ -67,6 +68,11 @@ def cautions(view: View, fit: Fit | None) -> list[str]:
         found.append(
             f"No observation is on the map at {blind} of the {len(filled)} steps shown. Values there rest "
             "mostly on other steps, so read them with their sd."
+        )
+    if far := int(wild(view).sum()):
+        found.append(
+            f"{far:,} of the filled values shown lie far outside the range of the observations. "
+            "Do not use them without their sd; --max-sd leaves such cells unfilled."
         )
     if share[Status.FILLED] > _MOSTLY_GAPS:
         found.append(f"{share[Status.FILLED]:.0%} of the values are estimates, not observations.")

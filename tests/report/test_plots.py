@@ -39,7 +39,10 @@ def test_colours_suit_the_variable(result_of):
     signed = mesh(stdist.plot(result_of(values, "sst_anomaly")))
     assert (signed.cmap.name, signed.norm.vmin) == ("RdBu_r", -signed.norm.vmax)
     assert isinstance(mesh(stdist.plot(result_of(np.exp(values), "chlor_a"))).norm, LogNorm)
-    assert not isinstance(mesh(stdist.plot(result_of(values + 10))).norm, LogNorm)
+    even = result_of(np.linspace(0.1, 20, 900).reshape(30, 30))
+    assert not isinstance(mesh(stdist.plot(even)).norm, LogNorm)
+    logged = even.assign_attrs(stdist_options='{"transform": "log"}')
+    assert isinstance(mesh(stdist.plot(logged)).norm, LogNorm)
 
 
 def test_the_regional_mean_is_weighted_by_area(filled):
@@ -87,7 +90,7 @@ def test_bad_requests_are_refused_before_a_figure_opens(filled, lake, lake_fit):
         (lambda: stdist.plot(filled, "mean"), "one of filled"),
         (lambda: stdist.plot(filled, step=3), "from 0 to 2"),
         (lambda: stdist.plot(filled.sst), "whole Dataset"),
-        (lambda: stdist.plot(lake), "result of stdist.fill"),
+        (lambda: stdist.plot(lake), "not one result"),
         (lambda: lake_fit.plot("rho"), "It has range"),
     ]:
         with pytest.raises(stdist.InputError, match=message):

@@ -125,8 +125,10 @@ def test_what_is_wrong_with_a_result_is_said(result_of, page_of):
     assert "unfinished: 100.0% of the cells are not computed" in words(page_of(result))
     result.v_status[:], result.v[:] = 2, 1.0
     result.v_status[0, 0, :2] = [4, 5]
+    result.v_status[0, 0, 2], result.v[0, 0, 2], result.v[1, 0, 0] = 1, 2.0, 1e9
     text = words(page_of(result))
-    for phrase in "too uncertain", "flagged as outliers", "at 1 of the 2 steps", "95% of the values":
+    assert "1 of the filled values shown lie far outside" in text
+    for phrase in "too uncertain", "flagged as outliers", "at 1 of the 2 steps", "92% of the values":
         assert phrase in text
     assert "unfinished" not in text
 
@@ -170,13 +172,15 @@ def test_only_an_earlier_report_is_replaced(result_of, tmp_path):
 def test_bad_input_exits_with_2_and_writes_nothing(filled, lake, validation, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     filled.to_netcdf("out.nc")
+    filled.assign_attrs(stdist_format=2).to_netcdf("newer.nc")
     lake.to_netcdf("input.nc")
     document = json.loads((validation / "validation.json").read_text())
     for name, change in {"newer": {"format": 2}, "other": {"variable": "chl"}, "cut": {"scores": {}}}.items():
         (tmp_path / f"{name}.json").write_text(json.dumps(document | change))
     for arguments, message in {
-        "absent.zarr -o r.html": "is missing",
-        "input.nc -o r.html": "not an output",
+        "absent.zarr -o r.html": "Cannot open",
+        "input.nc -o r.html": "not one result",
+        "newer.nc -o r.html": "Upgrade",
         "out.nc -o out.nc --overwrite": "ends in .html",
         "out.nc -o r.html --validation .": "Cannot read",
         "out.nc -o r.html --validation newer.json": "Upgrade",
