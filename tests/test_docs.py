@@ -1,8 +1,8 @@
 """The manual's examples run, and its commands, links and list of names are right.
 
-A page's Python blocks run in order, in one namespace that starts with ``stdist``, ``sst`` and ``sea``,
-and in a folder that holds the files of `inputs`. A block that needs a cluster or the reader's own data
-has the line ``<!-- not run -->`` above it, and is only compiled.
+A page's Python blocks run in order, in one namespace that starts with ``stdist``, ``sst``, ``sea``,
+``table`` and ``new``, and in a folder that holds the files of `inputs`. A block that needs a cluster or the
+reader's own data has the line ``<!-- not run -->`` above it, and is only compiled.
 """
 
 import re
@@ -11,6 +11,8 @@ from pathlib import Path
 
 import click
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -31,6 +33,15 @@ def examples(page):
     return [block for block in blocks(page) if block["language"] == "python"]
 
 
+def sites(count):
+    random = np.random.default_rng(count)
+    x, y, age, time = random.uniform(1, 10, size=(4, count))
+    field = np.sin(x / 2) + np.cos(y / 3)
+    price = np.exp(field - 0.1 * age + random.normal(0, 0.2, count))
+    counts = random.poisson(time * np.exp(field))
+    return pd.DataFrame({"x": x, "y": y, "age": age, "time": time, "price": price, "count": counts})
+
+
 @pytest.fixture(scope="module")
 def inputs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("inputs")
@@ -45,6 +56,7 @@ def test_the_python_examples_run(page, inputs, tmp_path, monkeypatch):
     plt.switch_backend("agg")
     lake = xr.load_dataset("sst.nc")
     namespace = {"__name__": "example", "stdist": stdist, "sst": lake.sst, "sea": lake.sea}
+    namespace |= {"table": sites(40), "new": sites(5)}
     for block in examples(page):
         above = "\n" * block.string.count("\n", 0, block.start("code"))  # Tracebacks then name the line.
         code = compile(above + block["code"], page, "exec")
@@ -76,7 +88,8 @@ def test_links_lead_to_files():
         )
     ]
     assert links
-    assert [(page.name, target) for page, target in links if not (page.parent / target).exists()] == []
+    broken = [f"{page.name} to {target}" for page, target in links if not (page.parent / target).exists()]
+    assert not broken, ", ".join(broken)
 
 
 def test_the_api_page_lists_the_public_names_and_no_others():
