@@ -45,6 +45,13 @@ def expected(source):
     return stdist.fill(source, workers=1, **OPTIONS)
 
 
+@pytest.fixture(scope="module")
+def fit(source, expected):
+    path = source.with_name("fit.json")
+    path.write_text(expected.attrs["stdist_fit"])
+    return path
+
+
 def assert_complete(output, expected):
     with xr.open_dataset(output) as found:
         xr.testing.assert_equal(found, expected)
@@ -128,21 +135,21 @@ def test_killed_workers_and_a_second_writer_do_no_harm(source, expected, tmp_pat
     assert_complete(output, expected)
 
 
-def test_a_corrupt_chunk_fails_only_its_tiles_until_it_is_mended(source, expected, tmp_path):
+def test_a_corrupt_chunk_fails_only_its_tiles_until_it_is_mended(source, expected, fit, tmp_path):
     damaged, output = Path(shutil.copytree(source, tmp_path / "sst.zarr")), tmp_path / "filled.zarr"
     chunk = damaged / "sst" / "2.0.0"
     chunk.write_bytes(b"not a chunk")
-    with running(damaged, output) as run:
+    with running(damaged, output, "--workers", "2", "--fit", fit) as run:
         log = run.communicate(timeout=120)[1]
     assert run.returncode == 3, log
     assert f"4 of {TILES} tiles failed" in log
     assert "tile 0 (" in log
-    assert tiles_done(output) == TILES - 4
+    with xr.open_zarr(output, consolidated=False) as unfinished:
+        assert (unfinished.sst_status == 0).sum() == 4 * expected.sst.size / TILES
 
     shutil.copy(source / "sst" / chunk.name, chunk)
-    mended = stdist.fill(damaged, output=output, workers=2, **OPTIONS)
-    xr.testing.assert_equal(mended.sst_status, expected.sst_status)
-    assert (abs(mended.sst - expected.sst) <= 0.5 * expected.sst_sd).all()
+    stdist.fill(damaged, output=output, fit=fit, workers=2, **OPTIONS)
+    assert_complete(output, expected)
 
 
 @pytest.fixture
@@ -155,21 +162,20 @@ def small_disk(tmp_path):
     subprocess.run(["umount", tmp_path], check=True)
 
 
-def test_a_full_disk_is_named_and_the_run_continues_on_a_larger_one(source, expected, small_disk):
+def test_a_full_disk_is_named_and_the_run_continues_on_a_larger_one(source, expected, fit, small_disk):
     output = small_disk / "filled.zarr"
     with pytest.raises(IncompleteError, match="No space left"):
-        stdist.fill(source, output=output, workers=2, **OPTIONS)
+        stdist.fill(source, output=output, fit=fit, workers=2, **OPTIONS)
     assert 0 < tiles_done(output) < TILES
     subprocess.run(["mount", "-o", "remount,size=10m", small_disk], check=True)
-    stdist.fill(source, output=output, workers=2, **OPTIONS)
+    stdist.fill(source, output=output, fit=fit, workers=2, **OPTIONS)
     assert_complete(output, expected)
 
 
-def test_slurm_workers_that_expire_give_the_same_numbers(source, expected, slurm, tmp_path, eventually):
-    config, fit, output = (tmp_path / name for name in ("slurm.yaml", "fit.json", "filled.zarr"))
+def test_slurm_workers_that_expire_give_the_same_numbers(source, expected, fit, slurm, tmp_path, eventually):
+    config, output = tmp_path / "slurm.yaml", tmp_path / "filled.zarr"
     job = {"cores": 2, "memory": "4GiB", "walltime": "00:05:00", "scheduler-options": {"host": "127.0.0.1"}}
     config.write_text(json.dumps({"jobqueue": {"slurm": job}, "lifetime": {"duration": "7s"}}))
-    fit.write_text(expected.attrs["stdist_fit"])
     with running(source, output, "--cluster", config, "--fit", fit) as run:
         eventually(lambda: tiles_done(output) or run.poll() is not None)
         run.send_signal(signal.SIGSTOP)  # So that the run outlasts its first job on any machine.
