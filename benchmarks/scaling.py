@@ -142,9 +142,9 @@ def workers() -> None:
 
 def limit() -> None:
     """A cube of four times the workers' total memory limit should complete."""
-    shape, memory = (32, 4096, 5120), 640 * MIB
-    cost = fill(stored(shape, 48), "--mask", "sea", "--workers", 1, "--memory", memory)
-    print(f"  {shape}, with 48 x 48 cells of sea, is {4 * prod(shape) / memory:.1f} x one worker's 640 MiB")
+    shape, memory = (8, 8192, 16384), 1024 * MIB
+    cost = fill(stored(shape, 48), "--mask", "sea", "--model", "single", "--workers", 1, "--memory", memory)
+    print(f"  {shape}, with 48 x 48 cells of sea, is {4 * prod(shape) / memory:.1f} x one worker's 1 GiB")
     print(f"  {cost}")
 
 
