@@ -91,7 +91,7 @@ def fill(
         if work.finished:
             return work.result()
         with setup.runner() as runner:
-            if work.load("chunks") is None:  # A tile that cannot fit is refused before any long work.
+            if work.load("layout") is None:  # A tile that cannot fit is refused before any long work.
                 least = replace(Needs.of(spec, source.cube, None, samples), reach=0, halo_steps=0)
                 choose_chunks(least, source.cube.shape, tile, runner.memory)
             source = replace(source, cube=work.stage(source.cube, (1, DEFAULT_TILE, DEFAULT_TILE), runner))

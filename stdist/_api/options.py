@@ -147,7 +147,7 @@ def _adapt(fit: Fit, cube: Cube, model: Mapping[str, Any], priors: Priors) -> Fi
         )
     if cube.units and engine.units and cube.units != engine.units:
         _warn(
-            f"The fit is of values in {engine.units}, but these are in {cube.units}. Check that the scales agree."
+            f"The fit is of values in {engine.units}, these are in {cube.units}. Check that the scales agree."
         )
     if cube.shape[0] > 1 and not engine.each("ar1") and spec.model != "custom" and engine.constant is None:
         _warn("The fit is of one image, so each step is filled on its own. Fit several steps to link them.")
@@ -167,6 +167,6 @@ def announce(fit: Fit) -> None:
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= value <= most:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
         raise InputError(f"--{name} is {value!r}. Give a whole number from {least} to {most:,}.")
     return int(value)

@@ -10,7 +10,7 @@ from dask.utils import format_bytes, format_time
 from stdist._api.fill import checked_request, checked_tile
 from stdist._api.options import GridKeywords, set_up
 from stdist._grid.fitted import Fit
-from stdist._grid.tiling import Needs, choose_chunks, count_tiles, cpu_seconds, task_size
+from stdist._grid.tiling import Needs, choose_tiling, count_tiles, cpu_seconds, task_size
 from stdist._io.variables import storage
 from stdist._schedule.runners import open_runner
 
@@ -33,12 +33,13 @@ class Plan:
     def summary(self) -> str:
         """Return the plan as text."""
         hours = self.cpu_seconds / 3600
+        time = f"{hours:,.0f} core-hours" if hours > 2 else format_time(self.cpu_seconds)
         rows = {
             "cube": f"{' x '.join(map(str, self.shape))} (steps, rows, columns): {prod(self.shape):,} cells",
             "tiles": f"{self.tiles:,} of {' x '.join(map(str, self.tile))}",
             "memory a task": f"about {format_bytes(self.task_bytes)}",
             "output size": f"{format_bytes(self.output_bytes)} before compression",
-            "CPU time": f"roughly {f'{hours:,.0f} core-hours' if hours > 2 else format_time(self.cpu_seconds)}",
+            "CPU time": f"roughly {time}",
         }
         return "\n".join(f"{name:<15}{text}" for name, text in rows.items())
 
@@ -61,7 +62,7 @@ def plan(
 ) -> Plan:
     """Say what `stdist.fill` would take with these arguments, without reading any values.
 
-    Without a ``fit`` the ranges are unknown, so the plan assumes the widest halos.
+    Without a ``fit`` the ranges are unknown, so the plan assumes wide halos.
 
     Examples
     --------
@@ -75,7 +76,7 @@ def plan(
     cube = setup.source.cube
     needs = Needs.of(setup.source.spec, cube, setup.fit._engine if setup.fit else None, request.samples)
     with open_runner(**setup.cluster, small=True) as runner:
-        chunks = choose_chunks(needs, cube.shape, tile, runner.memory)
+        needs, chunks = choose_tiling(needs, cube.shape, tile, runner.memory)
     width = sum(
         storage(role, cube.dtype)[0].itemsize * (samples if role == "sample" else 1) for role in request.roles
     )

@@ -13,7 +13,7 @@ _MODEL = [
     click.option(
         "--model",
         type=click.Choice(["multiscale", "single"]),
-        help="multiscale (the default): levels, a plane, and static, broad and fine fields. single: one field.",
+        help="multiscale (the default): levels, a plane and fields of several scales. single: one field.",
     ),
     click.option(
         "--family",

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-GRADING = 6  # a cell is this many times narrower than its distance from the core
-
 
 @dataclass(frozen=True)
 class Span:
@@ -20,6 +18,7 @@ class Span:
     size: int
     reach: int = 0
     periodic: bool = False
+    grading: int = 6  # a cell is this many times narrower than its distance from the core
 
 
 @dataclass(frozen=True)
@@ -80,17 +79,19 @@ def graded_axis(span: Span, stride: int, *, padding: float, growth: int = 2) -> 
     start, stop = int(span.start / unit + 1e-9), int(np.ceil(span.stop / unit - 1e-9))
     reach = int(np.ceil(span.reach / unit))
     rooms = (min(reach, count),) * 2 if span.periodic else (min(reach, start), min(reach, count - stop))
-    before, after = (_graded(room) for room in rooms)
+    before, after = (_graded(room, span.grading) for room in rooms)
     pad_before, pad_after = (_padded(side, padding / unit, growth) for side in (before, after))
     widths = [*pad_before[::-1], *before[::-1], *[1] * (stop - start), *after, *pad_after]
     edges = start - sum(before) - sum(pad_before) + np.cumsum([0, *widths])
     return Axis(edges, slice(len(pad_before), len(widths) - len(pad_after)), unit, count, span.periodic)
 
 
-def _graded(room: int) -> list[int]:
+def _graded(room: int, grading: int) -> list[int]:
     widths: list[int] = []
     while (covered := sum(widths)) < room:
-        widths.append(min(max(1, covered // GRADING), room - covered))
+        # Far out, data matter only to gaps so wide that their sd hides a coarser summary.
+        width = covered // grading + max(0, covered - 12 * grading) // 4
+        widths.append(min(max(1, width), room - covered))
     return widths
 
 

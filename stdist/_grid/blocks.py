@@ -158,7 +158,7 @@ def _best_place(source: Source, steps: np.ndarray, cell: Box, edge: int) -> Box:
         totals = pool_cells(np.asarray(seen), *starts)[0]
         row, column = np.unravel_index(totals.argmax(), totals.shape)
         if totals.max() > most:
-            centre = area.top + starts[0][row] + edge / 2, area.left + starts[1][column] + edge / 2
+            centre = area.top + (int(row) + 0.5) * edge, area.left + (int(column) + 0.5) * edge
             best, most = _centred(centre, edge, cell), totals.max()
         if most > edge**2 / 4:
             break

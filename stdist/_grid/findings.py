@@ -24,12 +24,13 @@ def findings(
     if not converged:
         warnings.append(
             f"The search for the parameters did not converge in {diagnostics['evaluations']} evaluations, so "
-            "the sds may be off. Look for undeclared missing values, or try --transform log or --model single."
+            "the sds may be off. Look for undeclared missing values; try --transform log or --model single."
         )
     if engine.spec.missingness == "shared" and diagnostics["gap_coherence"] > gaps.COHERENT:
         warnings.append(
-            f"The gaps come in patches (coherence {diagnostics['gap_coherence']:.2f}), but --missingness shared "
-            "takes each cell as a separate witness, which can triple the error. Use --missingness shared-cloud."
+            f"The gaps come in patches (coherence {diagnostics['gap_coherence']:.2f}), but "
+            "--missingness shared takes each cell as a separate witness, which can triple the error. "
+            "Use --missingness shared-cloud."
         )
     return notes, warnings
 
@@ -44,7 +45,7 @@ def _on_method(engine: Engine, diagnostics: Mapping[str, Any]) -> list[str]:
     mixing = diagnostics["mixing"]
     return [
         *notes,
-        f"Predictions use the mode: mixing over the parameters would move a mean by {mixing['mean_shift']:.3f} sd "
+        f"Predictions use the mode: mixing would move a mean by {mixing['mean_shift']:.3f} sd "
         f"and an sd by {mixing['sd_change']:.1%}.",
     ]
 

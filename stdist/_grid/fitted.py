@@ -116,6 +116,7 @@ class Fit:
         heading += ", on the log scale" * (spec.transform == "log") + f"; ranges in {engine.length_unit}"
         if engine.each("ar1"):
             heading += f", ar1 over {engine.time_step:.4g} {engine.time_unit}"
+            heading = heading.removesuffix("s") if engine.time_step == 1 else heading
         return heading
 
     def _findings(self) -> list[str]:

@@ -157,7 +157,7 @@ def _setting(engine: Engine, window: Window, times: np.ndarray, scales: Scales, 
 def _widen_intercept(
     spec: Spec, covariance: np.ndarray, mode: Theta, found: Survey, scales: Scales
 ) -> np.ndarray:
-    """Blocks nearer than the range are not independent, so keep the intercept as unsure as the field's mean."""
+    """Keep the intercept as unsure as the field's mean: blocks within a range are not independent."""
     area = found.counts.sum(axis=(1, 2)).max() * scales.cell**2
     steps = 1 + (len(found.steps) - 1) * (1 - mode.get("ar1", 0.0)) / (1 + mode.get("ar1", 0.0))
     floor = mode["sigma"] ** 2 / (steps * (1 + area / (np.pi / 2 * mode["range"] ** 2)))
@@ -172,7 +172,7 @@ def _coefficients(engine: Engine) -> dict[str, Estimate]:
     spec = engine.spec
     names = spec.effects
     change = np.eye(len(names))
-    slopes = [i for i, name in enumerate(names) if name not in ("Intercept", "alpha0")]
+    slopes = [i for i, name in enumerate(names) if name not in ("Intercept", "alpha0", *spec.rims)]
     for i, (mean, sd) in zip(slopes, engine.scaling, strict=True):
         change[i, i] = 1 / sd
         intercept = "Intercept" if i < len(spec.value_effects) else "alpha0"

@@ -39,10 +39,9 @@ def relation(windows: Sequence[Window]) -> float:
     correlations = []
     for window in windows:
         seen = window.seen > 0
-        nearby = _around(window.cells - window.seen) / np.maximum(_around(window.cells), 1)
         starts = [np.arange(0, n, _PATCH) for n in seen.shape[1:]]
         values = window.response if window.size is None else window.response / np.maximum(window.size, 1e-12)
-        x, y = np.where(seen, values - np.nanmean(values), 0.0), np.where(seen, nearby, 0.0)
+        x, y = np.where(seen, values - np.nanmean(values), 0.0), window.rim(2)
         n, sx, sy, xx, yy, xy = (pool_cells(v, *starts) for v in (seen * 1.0, x, y, x * x, y * y, x * y))
         spread = (n * xx - sx**2) * (n * yy - sy**2)
         usable = (n >= 20) & (n * xx - sx**2 > 1e-9 * n * xx) & (n * yy - sy**2 > 1e-9)
@@ -50,9 +49,3 @@ def relation(windows: Sequence[Window]) -> float:
     if len(correlations) < 10:
         return 0.0
     return float(np.sum(correlations) / np.sqrt(np.sum(np.square(correlations)) + 1e-12))
-
-
-def _around(values: np.ndarray) -> np.ndarray:
-    """Sum over the 5 x 5 cells around each."""
-    padded = np.pad(values, ((0, 0), (2, 2), (2, 2)))
-    return np.asarray(np.lib.stride_tricks.sliding_window_view(padded, (5, 5), axis=(1, 2)).sum(axis=(3, 4)))

@@ -35,7 +35,7 @@ def choose_parameters(
 ) -> tuple[list[Parameter], dict[str, float]]:
     """Return the parameters to estimate, and the values of those that are fixed."""
     spread = scales.spread
-    found = [p for field in spec.fields for p in _of_field(field, scales, len(spec.fields))]
+    found = [p for field in spec.fields for p in _of_field(field, scales, len(spec.fields), spec.levels)]
     if any(field.anisotropic for field in spec.fields):
         found += [
             Parameter(name, "linear", NormalPrior(0, 0.7), 0.0, -2.5, 2.5) for name in ("stretch", "shear")
@@ -48,7 +48,7 @@ def choose_parameters(
         if overview:
             found.append(replace(noise, name="overview_sd", start=scales.roughness))
     for field in spec.cloud:
-        length, sigma = _of_field(field, scales, 1)
+        length, sigma = _of_field(field, scales, 1, False)
         found += [length, replace(sigma, prior=SdPrior(10.0), start=4.0, lower=1e-2, upper=30.0)]
     if spec.joint:
         found.append(Parameter("alpha1", "linear", NormalPrior(0, 10 / spread), 0.0, unit=3 / spread))
@@ -73,12 +73,12 @@ def choose_parameters(
     return free, fixed
 
 
-def _of_field(field: Field, scales: Scales, fields: int) -> list[Parameter]:
+def _of_field(field: Field, scales: Scales, fields: int, levels: bool) -> list[Parameter]:
     name, spacing, spread = prefix(field), field.stride * scales.cell, scales.spread
-    # Past 2000 nodes a range is indistinguishable from a longer one, and Q loses its precision.
-    longest = min(
-        max((10 if field.stride == 1 else 3) * scales.extent * scales.cell, 10 * spacing), 2000 * spacing
-    )
+    # Beside a level for each step, the sigma of a field much wider than the grid is guesswork, and
+    # it would set the sd of an empty step. Past 2000 nodes, Q loses its precision.
+    extents = 1.5 if levels else 10
+    longest = min(max(extents * scales.extent * scales.cell, 4 * spacing), 2000 * spacing)
     sigma = spread / fields**0.5
     length = min(10 * spacing, scales.extent * scales.cell)
     if field.stride == 1:

@@ -11,7 +11,16 @@ from stdist._grid.fitted import Engine
 from stdist._grid.problem import Problem, Setting
 from stdist._grid.source import Box, Source
 from stdist._grid.spec import Spec, prefix
-from stdist._grid.tiling import DRAW_BATCH, PATTERN_STEPS, Tile, cell_sizes, halo_offsets, is_direct, reach_of
+from stdist._grid.tiling import (
+    DRAW_BATCH,
+    PATTERN_STEPS,
+    Tile,
+    cell_sizes,
+    grading_of,
+    halo_offsets,
+    is_direct,
+    reach_of,
+)
 from stdist._grid.trend import Trend
 from stdist._grid.window import Window
 
@@ -39,6 +48,8 @@ class Job:
     request: Request
     trend: Trend
     counts: np.ndarray  # observations at each step
+    largest: float = 0.0  # of the responses
+    longest_reach: int = 2**31
     pattern: Any = None  # for a long series: the layers of `pattern`, (layers, y, x)
     coefficients: Any = None  # those of `analogues`, (steps, regions down, regions across, library + 1)
 
@@ -76,10 +87,12 @@ class Job:
 
     def spans(self, box: Box) -> tuple[Span, Span]:
         cube = self.source.cube
-        down, across = (reach_of(self.engine, size) for size in cell_sizes(cube, box))
-        return Span(box.top, box.bottom, cube.shape[1], down), Span(
-            box.left, box.right, cube.shape[2], across, cube.periodic
+        down, across = (
+            min(reach_of(self.engine, size), self.longest_reach) for size in cell_sizes(cube, box)
         )
+        grading = grading_of(cube.shape)
+        rows = Span(box.top, box.bottom, cube.shape[1], down, False, grading)
+        return rows, Span(box.left, box.right, cube.shape[2], across, cube.periodic, grading)
 
     def steps_around(self, start: int, stop: int) -> np.ndarray:
         """Return a window's steps with its halo, which skips steps that have no observation."""
@@ -124,4 +137,4 @@ class Job:
         for sigma, length in zip(self.engine.each("sigma"), self.engine.each("range"), strict=True):
             ratio = (pooled - 1) * (cell / length) ** 2
             within += sigma**2 * ratio / (0.4 + ratio)
-        return np.asarray(within * (1 - window.seen / pooled) ** 2)
+        return np.asarray(within * (1 - window.seen / pooled) ** 2 / np.sqrt(np.maximum(window.seen, 1)))

@@ -19,7 +19,7 @@ from stdist._grid.predictive import Response
 from stdist._grid.run import prepare_job
 from stdist._grid.solve import WindowPosterior
 from stdist._grid.survey import survey
-from stdist._grid.tiling import Needs, Tile, choose_chunks, is_direct, tiles
+from stdist._grid.tiling import Needs, Tile, choose_tiling, is_direct, tiles
 from stdist._grid.window import read_tile
 from stdist._latent.direct import DirectSolver
 from stdist._runner import Runner
@@ -40,7 +40,7 @@ def leave_one_out_errors(
     chunks = ceil(steps / ceil(steps / _PATCH[0])), *_PATCH[1:]
     exact = is_direct(engine.spec, cube.shape)
     if exact:
-        chunks = choose_chunks(Needs.of(engine.spec, cube, engine, 0), cube.shape, None, runner.memory)
+        _, chunks = choose_tiling(Needs.of(engine.spec, cube, engine, 0), cube.shape, None, runner.memory)
     chosen = [tile for tile in tiles(cube, chunks) if seen[tile.slices].any()]
     if not exact:
         chosen = [chosen[i] for i in rng.permutation(len(chosen))[: _PATCHED_CELLS // prod(chunks)]]
@@ -73,5 +73,7 @@ def _errors(job: Job, tile: Tile) -> np.ndarray:
     predictor = observed(mode.state.predictors(mode.x)[0]) + residual - left_out
     size = 1.0 if sheet.size is None else sheet.size[seen]
     known = 0.0 if sheet.known_variance is None else sheet.known_variance[seen]
-    mean, _ = Response(spec, theta, size, known).observable(predictor, variance, np.array(np.nan))
+    mean, _ = Response(spec, theta, size, known, job.largest).observable(
+        predictor, variance, np.array(np.nan)
+    )
     return np.asarray(mean - sheet.values[seen])

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, ndtr, stdtrit
+from scipy.special import expit, log_ndtr, ndtr, stdtrit
 
 from stdist._grid import robust
 from stdist._grid.spec import Spec
@@ -11,7 +11,7 @@ from stdist._latent.priors import Theta
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_LARGEST_LOG = 40.0  # keeps a hopelessly uncertain cell finite in single precision
+HEADROOM = 100  # times the largest observation: the tail beyond would dominate the mean of an uncertain cell
 
 
 class Mixture:
@@ -28,9 +28,17 @@ class Mixture:
         self.variance = (1 - share) * (self.variance + share * shift**2) + share * variance
 
 
-def _lognormal(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    expected = np.exp(np.minimum(mean + variance / 2, _LARGEST_LOG))
-    return expected, expected**2 * np.expm1(np.minimum(variance, _LARGEST_LOG))
+def _lognormal(
+    mean: np.ndarray, variance: np.ndarray, ceiling: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and variance of exp(min(X, ceiling)) for a normal X."""
+    sd = np.sqrt(np.maximum(variance, 1e-300))
+    room = (ceiling - mean) / sd
+    first, second = (
+        np.exp(k * mean + k**2 * variance / 2 + log_ndtr(room - k * sd)) + np.exp(k * ceiling) * ndtr(-room)
+        for k in (1, 2)
+    )
+    return first, np.maximum(second - first**2, 0.0)
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,14 @@ class Response:
     theta: Theta
     size: np.ndarray | float
     known_variance: np.ndarray | float
+    largest: float  # of the responses
+
+    @property
+    def _ceiling(self) -> np.ndarray | float:
+        """The highest predictor on a log scale."""
+        if self.spec.continuous:
+            return float(self.largest + np.log(HEADROOM))
+        return np.log(HEADROOM * (1 + self.largest) / np.maximum(self.size, 1e-100))
 
     @property
     def _noise(self) -> np.ndarray | float:
@@ -56,7 +72,7 @@ class Response:
                 first, second = first + weight * chance, second + weight * chance**2
             mean, variance = first, np.maximum(second - first**2, 0)
         elif self.spec.family == "poisson" or self.spec.transform == "log":
-            mean, variance = _lognormal(mean, variance)
+            mean, variance = _lognormal(mean, variance, self._ceiling)
         return self.size * mean, self.size**2 * variance
 
     def observable(
@@ -68,7 +84,9 @@ class Response:
             noise = self._noise * (robust.VARIANCE_RATIO if self.spec.family == "student" else 1.0)
             if self.spec.transform == "none":
                 return np.where(seen, values, mean), np.where(seen, 0.0, variance) + noise
-            return _lognormal(np.where(seen, values, mean), np.where(seen, 0.0, variance) + noise)
+            return _lognormal(
+                np.where(seen, values, mean), np.where(seen, 0.0, variance) + noise, self._ceiling
+            )
         expected, doubt = self.latent(mean, variance)
         noise = expected
         if self.spec.family == "binomial":
@@ -81,13 +99,13 @@ class Response:
             errors = stdtrit(robust.DEGREES, ndtr(white)) if self.spec.family == "student" else white
             values = eta + np.sqrt(self._noise) * errors
             return np.asarray(
-                np.exp(np.minimum(values, _LARGEST_LOG)) if self.spec.transform == "log" else values
+                np.exp(np.minimum(values, self._ceiling)) if self.spec.transform == "log" else values
             )
         from scipy.stats import binom, poisson  # slow to import, and seldom needed
 
         if self.spec.family == "binomial":
             return np.asarray(binom.ppf(ndtr(white), np.rint(self.size), expit(eta)))
-        rate = self.size * np.exp(np.minimum(eta, _LARGEST_LOG))
+        rate = self.size * np.exp(np.minimum(eta, self._ceiling))
         return np.where(
             rate < 1e8, poisson.ppf(ndtr(white), np.minimum(rate, 1e8)), np.rint(rate + white * rate**0.5)
         )

@@ -109,6 +109,7 @@ class Problem:
         ]
         if spec.joint and spec.missing_intercept:
             columns.insert(len(spec.covariates), np.ones((1, 1, 1)))
+        columns[len(spec.covariates) : len(spec.covariates)] = map(self.window.rim, spec.rims.values())
         return columns if spec.levels else [np.ones((1, 1, 1)), *columns]
 
     def _effects(self, columns: list[np.ndarray], which: slice) -> tuple[list[Term], np.ndarray | float]:

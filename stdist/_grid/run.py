@@ -23,7 +23,7 @@ from stdist._grid.tiling import (
     Needs,
     Tile,
     cell_sizes,
-    choose_chunks,
+    choose_tiling,
     count_tiles,
     has_pattern_pass,
     tiles,
@@ -44,12 +44,22 @@ def fill_grid(
 ) -> dict[str, Any]:
     """Write every tile that is not done yet, and return facts for the output's provenance."""
     cube, spec = source.cube, source.spec
-    chunks = work.load("chunks")
-    if chunks is None:
-        chunks = choose_chunks(Needs.of(spec, cube, engine, request.samples), cube.shape, tile, runner.memory)
-        work.save("chunks", chunks)
-    chunks = tuple(chunks)
+    layout = work.load("layout")
+    if layout is None:
+        wanted = Needs.of(spec, cube, engine, request.samples)
+        needs, chosen = choose_tiling(wanted, cube.shape, tile, runner.memory)
+        layout = {"chunks": chosen, "reach": needs.reach if needs != wanted else None}
+        work.save("layout", layout)
+    chunks = tuple(layout["chunks"])
     job = prepare_job(source, engine, request, _survey(source, work, runner))
+    if layout["reach"] is not None:
+        job = replace(job, longest_reach=layout["reach"])
+        warnings.warn(
+            f"Memory is so short that a tile reads only {layout['reach']} cells around itself. The run "
+            "will be slow, and wider gaps may show tile edges. Raise --memory if you can.",
+            StdistWarning,
+            stacklevel=2,
+        )
     output = work.create_output(cube, chunks, request.roles, request.samples)
 
     job = _share_coefficients(_share_pattern(job, chunks, work, runner), chunks, work, runner)
@@ -109,7 +119,7 @@ def prepare_job(source: Source, engine: Engine, request: Request, found: Survey)
         engine = replace(engine, effect_covariance=covariance)
     cell = float(np.sqrt(np.prod(cell_sizes(cube, Box(0, cube.shape[1], 0, cube.shape[2])))))
     trend = find_trend(engine, found, cube.times / engine.time_step, cell, cube.periodic)
-    return Job(found.restrict(source), engine, request, trend, counts)
+    return Job(found.restrict(source), engine, request, trend, counts, float(found.moments[0, 4]))
 
 
 def _survey(source: Source, work: Workspace, runner: Runner) -> Survey:
@@ -162,6 +172,13 @@ def _summarise(tally: Tally, total: int, probes: int | None) -> None:
     if probes and tally.filled:
         error = np.sqrt(tally.sd_error / (tally.filled + tally.too_uncertain))
         logger.info("The sds use %d draws; their Monte Carlo error is about %.1f%%.", probes, 100 * error)
+    if tally.skewed:
+        warnings.warn(
+            f"{tally.skewed:,} gaps are so uncertain on the log scale that their mean lies far above their "
+            "median. Consider --max-sd, or the quantiles of --samples.",
+            StdistWarning,
+            stacklevel=2,
+        )
     if tally.unconverged:
         warnings.warn(
             f"The solver did not converge in {tally.unconverged} of {total} tiles, so their values are "

@@ -17,7 +17,7 @@ from stdist._latent.model import State
 from stdist._latent.priors import Theta
 
 DRAW_TOLERANCE = 2e-4
-_NEWTON_GAIN = 1e-7  # a node
+_NEWTON_GAIN = 1e-6  # a node
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,12 @@ class WindowPosterior:
 
     def _find_mode(self, start: np.ndarray | None) -> Mode[Any]:
         vars(self).pop("mode", None)  # Two sets of factors would double the peak memory.
+        return self._newton(start)
+
+    def _newton(self, start: np.ndarray | None) -> Mode[Any]:
         solver: Any = self._solver
-        return find_mode(self._state, solver, start, tolerance=_NEWTON_GAIN * self._problem.model.size)
+        gain = _NEWTON_GAIN * self._problem.model.size
+        return find_mode(self._state, solver, start, tolerance=gain, reuse=isinstance(solver, DirectSolver))
 
     @property
     def converged(self) -> bool:
@@ -90,8 +94,7 @@ class WindowPosterior:
         group = self._problem.model.groups[0]
         offset = group.offset
         group.offset = offset + self.predictor(DRAW_BATCH).variance.ravel() / 2
-        solver: Any = self._solver
-        x = find_mode(self._state, solver, self.mode.x, tolerance=_NEWTON_GAIN * len(self.mode.x)).x
+        x = self._newton(self.mode.x).x
         group.offset = offset
         self.mode = replace(self.mode, x=x)
 

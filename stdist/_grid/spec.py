@@ -13,7 +13,7 @@ MODELS = ("multiscale", "single")
 FAMILIES = ("gaussian", "student", "poisson", "binomial")
 MISSINGNESS = ("ignorable", "shared", "shared-cloud")
 TRANSFORMS = ("none", "log")
-_RESERVED = ("cloud", "level", "fixed", "overview")
+_RESERVED = ("cloud", "cover", "level", "fixed", "overview")
 
 
 @dataclass(frozen=True)
@@ -102,8 +102,21 @@ class Spec:
 
     @property
     def cloud(self) -> tuple[Field, ...]:
-        """The field that acts on the gaps alone, if there is one."""
-        return (Field("cloud", stride=3, time="independent"),) if self.missingness == "shared-cloud" else ()
+        """The fields that act on the gaps alone: single clouds, and the cover of a whole area.
+
+        Without the second, alpha1 would borrow the values' field to explain overcast days.
+        """
+        fields = Field("cloud", stride=3, time="independent"), Field("cover", stride=24, time="independent")
+        return fields if self.missingness == "shared-cloud" else ()
+
+    @property
+    def rims(self) -> dict[str, int]:
+        """Coefficients of the share missing within so many cells of an observation.
+
+        Real clouds contaminate the cells beside them, which alpha1 would take for a strong link
+        and carry deep into the gaps. The published one-field model has no such term.
+        """
+        return {"cloud_rim": 1, "cloud_fringe": 3} if self.cloud and self.levels and self.continuous else {}
 
     @property
     def effects(self) -> tuple[str, ...]:
@@ -112,7 +125,7 @@ class Spec:
 
     @property
     def value_effects(self) -> tuple[str, ...]:
-        return ("Intercept",) * (not self.levels) + self.covariates
+        return ("Intercept",) * (not self.levels) + self.covariates + tuple(self.rims)
 
     @property
     def gap_effects(self) -> tuple[str, ...]:

@@ -28,6 +28,7 @@ class Tally:
     too_uncertain: int = 0
     suspect: int = 0
     unconverged: int = 0
+    skewed: int = 0  # gaps with an sd over 2 on a log scale
     sd_error: float = 0.0  # the sum over the gaps of the sd's squared relative Monte Carlo error
 
 
@@ -92,7 +93,7 @@ def _solve(job: Job, tile: Tile, sheet: Sheet, tally: Tally) -> Layers:
     mixtures: dict[str, Mixture] = defaultdict(Mixture)
     chosen = _design_points(job)
     for point, (theta, weight) in enumerate(zip(engine.thetas, engine.weights, strict=True)):
-        response = Response(spec, theta, size, known)
+        response = Response(spec, theta, size, known, job.largest)
         if solver is None:
             mixtures["mean"].add(weight, *response.observable(sheet.response, np.zeros(()), sheet.response))
             continue
@@ -108,6 +109,8 @@ def _solve(job: Job, tile: Tile, sheet: Sheet, tally: Tally) -> Layers:
                 weight, expit(solver.place(posterior.gap_logit())), np.zeros(())
             )
         if point == 0:
+            if spec.transform == "log" or spec.family == "poisson":
+                tally.skewed = int(((variance > 4) & gaps).sum())
             layers["suspect"] = solver.place(posterior.suspect)
             share = (solver.place(found.sampled) * scale**2)[gaps] / (
                 variance[gaps] + theta.get("noise_sd", 0.0) ** 2

@@ -1,7 +1,7 @@
 """How a cube is cut into tasks: the tiles, what each reads around itself, and what it costs."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import ceil, log2
 
@@ -20,11 +20,11 @@ PATTERN_STEPS = 40  # a longer series estimates its static fields first, from th
 DRAW_BATCH = 16
 DIRECT_COST = 3e6  # layers^2 x cells^1.5, up to which a deep cube is solved exactly
 _SMALLEST_TILE = 16
-_LONGEST_WINDOW = 256
-_WINDOW_CHOICES = 7  # each half as long as the last
-_TASK_BYTES = 2 * 2**30  # larger tasks gain little, and would tie the default tile to the machine
+_LONGEST_WINDOW = 48
+_WINDOW_HALOS = 8  # a window longer than this many halos would save little time for its memory
+_TASK_BYTES = 3 * 2**30  # larger tasks gain little, and would tie the default tile to the machine
 _REACHES = 24, 512
-_HALO_STEPS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 23, 32, 48])
+_HALO_STEPS = np.array([1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 48])
 _FORGOTTEN = 0.03  # a correlation in time too weak to look further for
 
 
@@ -56,9 +56,9 @@ class Needs:
 
     @classmethod
     def of(cls, spec: Spec, cube: Cube, engine: Engine | None, samples: int) -> "Needs":
-        """Without a fit, take the longest reach in space and time."""
+        """Without a fit, take the longest reach in space, and a usual one in time."""
         if engine is None or engine.constant is not None:
-            return cls(spec, _REACHES[1], len(_HALO_STEPS), samples)
+            return cls(spec, _REACHES[1], 4, samples)
         reach = max(
             reach_of(engine, size) for size in cell_sizes(cube, Box(0, cube.shape[1], 0, cube.shape[2]))
         )
@@ -80,7 +80,15 @@ def reach_of(engine: Engine, cell: float) -> int:
 
 def halo_offsets(engine: Engine) -> np.ndarray:
     """Return which observed steps before and after its window a tile reads: near ones, then fewer."""
-    return _HALO_STEPS[max(engine.each("ar1"), default=0.0) ** _HALO_STEPS > _FORGOTTEN]
+    near = _HALO_STEPS[engine.persistence**_HALO_STEPS > _FORGOTTEN]
+    # Almost any step pins a coarse field down, so a few steps, ever further apart, do for those.
+    doubling = 2 ** np.arange(6)
+    return np.union1d(near, doubling[max(engine.each("ar1"), default=0.0) ** doubling > _FORGOTTEN])
+
+
+def grading_of(shape: tuple[int, int, int]) -> int:
+    """An image can afford finer surroundings, and needs them, having no other step to fill a gap from."""
+    return 10 if shape[0] == 1 else 6
 
 
 def is_direct(spec: Spec, shape: tuple[int, int, int]) -> bool:
@@ -101,7 +109,7 @@ def task_size(needs: Needs, shape: tuple[int, int, int], chunks: tuple[int, int,
     spec, lengths, read = needs.spec, [], 1
     for size, core in zip(shape[1:], chunks[1:], strict=True):
         start = min(core, size - core)
-        span = Span(start, start + core, size, needs.reach, periodic=core < size)
+        span = Span(start, start + core, size, needs.reach, core < size, grading_of(shape))
         lengths.append(len(graded_axis(span, 1, padding=needs.reach)))
         read *= min(size, core + 2 * needs.reach)
     cells = lengths[0] * lengths[1]
@@ -125,6 +133,18 @@ def task_size(needs: Needs, shape: tuple[int, int, int], chunks: tuple[int, int,
     return int(max(cells * node + written, reading + cells * deepest * rows)), float(cells * steps)
 
 
+def choose_tiling(
+    needs: Needs, shape: tuple[int, int, int], tile: int | None, memory: int
+) -> tuple[Needs, tuple[int, int, int]]:
+    """As `choose_chunks`, but if no tile at all fits the memory, read less far around it."""
+    while tile is None and needs.reach > _REACHES[0]:
+        try:
+            return needs, choose_chunks(needs, shape, tile, memory)
+        except InputError:
+            needs = replace(needs, reach=max(needs.reach // 2, _REACHES[0]))
+    return needs, choose_chunks(needs, shape, tile, memory)
+
+
 def choose_chunks(
     needs: Needs, shape: tuple[int, int, int], tile: int | None, memory: int
 ) -> tuple[int, int, int]:
@@ -135,7 +155,8 @@ def choose_chunks(
 
     steps = shape[0]
     whole = is_direct(needs.spec, shape) or (needs.spec.static and steps <= PATTERN_STEPS)
-    windows = [steps] if whole else [even(steps, _LONGEST_WINDOW >> k) for k in range(_WINDOW_CHOICES)]
+    longest = min(max(16, _WINDOW_HALOS * needs.halo_steps), _LONGEST_WINDOW)
+    windows = [steps] if whole else [even(steps, ceil(longest * 0.7**k)) for k in range(8)]
     edges = [round(DEFAULT_TILE * 0.9**k) for k in range(27)]
     areas = [(even(shape[1], edge), even(shape[2], edge)) for edge in edges]
 

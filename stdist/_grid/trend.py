@@ -60,10 +60,9 @@ def find_trend(engine: Engine, found: Survey, times: np.ndarray, cell: float, pe
         slopes, variance = np.zeros(2), variance + (1 + min(total, 8.0) / 2) ** 2
     if (empty := counts == 0).any():
         guess, doubt = _bridge(np.where(empty, np.nan, level), times, float(np.linalg.norm(sigmas)))
-        level, variance = (
-            np.where(empty, guess, level),
-            np.where(empty, doubt + variance[~empty].mean(), variance),
-        )
+        # The levels that were bridged include the fields' means, whose variance the fields bring again.
+        doubt = np.maximum(doubt - variance[~empty].min(), doubt / 4)
+        level, variance = np.where(empty, guess, level), np.where(empty, doubt, variance)
     return Trend(level, np.sqrt(variance), slopes)
 
 
@@ -110,7 +109,7 @@ def _plane(
 
 
 def _bridge(level: np.ndarray, times: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and variance of the levels at every step, as an AR(1) plus noise through those known."""
+    """Return each level's mean and variance, from an AR(1) plus noise through those known."""
     known = np.isfinite(level)
     centre, spread = level[known].mean(), max(level[known].std(), sigma / known.sum())
     series = Effects(np.ones(1), parameter="sigma", coordinates=np.zeros((1, 2)))

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from stdist._grid.axis import Axis, Span, graded_axis
 from stdist._grid.lattice import Geometry
@@ -47,6 +48,20 @@ class Window:
     def pooled(self) -> np.ndarray:
         """How many grid cells each cell covers, (rows, columns)."""
         return np.outer(*(np.diff(_edges(axis)) for axis in self.axes))
+
+    def rim(self, distance: int) -> np.ndarray:
+        """Return the share missing within ``distance`` of each observed cell; 0 in gaps and coarse cells."""
+
+        def around(values: np.ndarray) -> np.ndarray:
+            for axis in 1, 2:
+                padded = np.pad(
+                    values, [(distance, distance) if each == axis else (0, 0) for each in range(3)]
+                )
+                values = sliding_window_view(padded, 2 * distance + 1, axis=axis).sum(axis=-1)
+            return values
+
+        counted = (self.seen > 0) & (self.pooled == 1) & (self.stride == 1)
+        return np.where(counted, around(self.cells - self.seen) / np.maximum(around(self.cells), 1), 0.0)
 
     def crop(self, steps: slice, area: tuple[slice, slice]) -> "Window":
         """Return a copy of part of a block, as a grid of its own."""

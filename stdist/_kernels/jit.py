@@ -48,14 +48,14 @@ def subroutine(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)  # type: ignore[call-overload]
 
 
-def cache_is_cold() -> bool:
+def cache_is_cold(family: str = "") -> bool:
     """Whether `mark_cache_warm` has yet to be called for this version of the kernels."""
-    return not any(os.path.exists(folder / _marker_name()) for folder in _folders())
+    return not any(os.path.exists(folder / _marker_name(family)) for folder in _folders())
 
 
-def mark_cache_warm() -> None:
-    """Record that the kernels which a run needs have been compiled."""
-    _store(_marker_name(), b"")
+def mark_cache_warm(family: str = "") -> None:
+    """Record that the kernels which a model family needs have been compiled."""
+    _store(_marker_name(family), b"")
 
 
 def _folders() -> list[Path]:
@@ -94,8 +94,8 @@ def _source_stamp(*paths: Path) -> str:
     return _digest(sorted(_read_source(path)[0] for path in found))
 
 
-def _marker_name() -> str:
-    return f"warm-{_digest((_PLATFORM, _source_stamp(*_PACKAGE.glob('_kernels/*.py'))))}.jit"
+def _marker_name(family: str) -> str:
+    return f"warm-{_digest((family, _PLATFORM, _source_stamp(*_PACKAGE.glob('_kernels/*.py'))))}.jit"
 
 
 def _store(name: str, content: bytes) -> None:

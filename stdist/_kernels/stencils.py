@@ -11,7 +11,8 @@ def lattice_stiffness(height: np.ndarray, width: np.ndarray, conductance: np.nda
 
     ``height`` and ``width`` are those of the quadrilaterals between the nodes. ``conductance``
     is given at the nodes, and the lowest one governs a link, so that a wall one node thick
-    holds. The last integral is in units of the cell. The result is (4, rows, columns, 3, 3), centred on each node.
+    holds. The last integral is in units of the cell. The result is (4, rows, columns, 3, 3),
+    centred on each node.
     """
     rows, columns = conductance.shape
     stencils = np.zeros((4, rows, columns, 3, 3))

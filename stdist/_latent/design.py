@@ -4,7 +4,7 @@ Both work along the principal axes of the curvature. The posterior is taken as t
 profiles along them, and a profile is measured wherever it is too wide to be taken as Gaussian.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -54,7 +54,9 @@ class Posterior:
             for sign in (-1, 1)
             if profiles and sd > narrow
         ]
-        found = target.values([peak.point + z * self._axes[:, axis] for axis, z in probes]) if probes else []
+        found: Iterable[float] = (
+            target.values([peak.point + z * self._axes[:, axis] for axis, z in probes]) if probes else []
+        )
         # A profile maps z to the sd of the normal that falls as far by there.
         self._profiles = [{0.0: 1.0} for _ in values]
         for (axis, z), value in zip(probes, found, strict=True):

@@ -63,7 +63,9 @@ class IterativeSystem:
         self._spatial = np.concatenate([state.space[part.name].values for part in model.dynamic])
         self._factors = [self._step_factor(step) for step in range(model.steps)]
         self._constant = self._constant_factor()
-        self.converged, self.iterations = True, 0
+        self.converged = True
+        # A Newton step that will be followed by others need not be solved to the end.
+        self._slack = 0.0 if all(group.family.quadratic for group in model.groups) else 3e-3
 
     def _dynamic_weights(self, group: int, step: int) -> np.ndarray:
         return np.ascontiguousarray(self._rows[group][1][step, :, : self._model.groups[group].dynamic])
@@ -159,7 +161,7 @@ class IterativeSystem:
             self._couple(step, "static", "dynamic", out, b, step * size)
             z[step] = self._factors[step].solve(b)
 
-    def solve(self, b: np.ndarray, *, tolerance: float = TOLERANCE) -> np.ndarray:
+    def solve(self, b: np.ndarray, *, tolerance: float | None = None) -> np.ndarray:
         """Return H^-1 b, for b of shape (n,) or (n, r).
 
         Iteration stops when e' H e, estimated for the error e through the preconditioner, is
@@ -169,12 +171,14 @@ class IterativeSystem:
         x, direction, work = np.zeros_like(residual), np.empty_like(residual), np.empty_like(residual)
         self._precondition_into(residual, direction)
         energy = _dots(residual, direction)
+        enough = (
+            max(TOLERANCE * len(b), self._slack * energy.min()) if tolerance is None else tolerance * len(b)
+        )
         for _ in range(MAX_ITERATIONS):
-            self.iterations += 1
             self._times_into(direction, work)
             length = _ratio(energy, _dots(direction, work))
             add_scaled(x, length, direction, False)
-            if (length * energy).max() < tolerance * len(b):  # the error that this step removed
+            if (length * energy).max() < enough:  # the error that this step removed
                 break
             add_scaled(residual, -length, work, False)
             self._precondition_into(residual, work)

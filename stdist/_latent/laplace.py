@@ -49,11 +49,16 @@ class Mode(Generic[AnySystem]):
 
 
 def find_mode(
-    state: State, solver: Solver[AnySystem], start: np.ndarray | None = None, *, tolerance: float = 1e-8
+    state: State,
+    solver: Solver[AnySystem],
+    start: np.ndarray | None = None,
+    *,
+    tolerance: float = 1e-8,
+    reuse: bool = True,
 ) -> Mode[AnySystem]:
     """Maximise l(A x) - x' Q x / 2 by Newton steps, until one would gain less than ``tolerance``.
 
-    A factorisation is kept for further steps while their gains shrink quickly, but the system
+    With ``reuse``, a factorisation is kept for further steps while their gains shrink quickly, but the system
     returned is always that at the mode.
     """
     quadratic = all(group.family.quadratic for group in state.model.groups)
@@ -81,7 +86,7 @@ def find_mode(
         if quadratic:
             converged = True
             break
-        refresh = gain < tolerance or length < 1 or (not fresh and gain > 0.3 * last_gain)
+        refresh = not reuse or gain < tolerance or length < 1 or (not fresh and gain > 0.3 * last_gain)
     assert system is not None
     return Mode(state, x, expansions, system, value, converged)
 

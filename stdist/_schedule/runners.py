@@ -100,10 +100,11 @@ def open_runner(
         if pool is not None:
             stack.callback(pool.close)
         stack.enter_context(one_thread())
-        if warm_up is not None and cache_is_cold():
+        family = getattr(warm_up, "__module__", "")
+        if warm_up is not None and cache_is_cold(family):
             console.say("Compiling the numerical kernels; later runs reuse them.")
             warm_up()
-            mark_cache_warm()
+            mark_cache_warm(family)
         if pool is None:
             yield SerialRunner(progress=progress)
         else:

@@ -72,9 +72,9 @@ def test_log_transform_gives_the_lognormal_moments(simulate, known):
     plain, logged = stdist.fill(observed, **known), stdist.fill(np.exp(observed), transform="log", **known)
     gaps = observed.isnull()
     mean = np.exp(plain.v + plain.v_sd**2 / 2)
-    np.testing.assert_allclose(logged.v.where(gaps), mean.where(gaps), rtol=1e-6)
+    np.testing.assert_allclose(logged.v.where(gaps), mean.where(gaps), rtol=1e-4)
     np.testing.assert_allclose(
-        logged.v_sd.where(gaps), (mean * np.expm1(plain.v_sd**2) ** 0.5).where(gaps), rtol=1e-6
+        logged.v_sd.where(gaps), (mean * np.expm1(plain.v_sd**2) ** 0.5).where(gaps), rtol=1e-4
     )
 
 

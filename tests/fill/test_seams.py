@@ -56,10 +56,12 @@ def test_windows_in_time(simulate, monkeypatch, errors, assert_seamless):
     observed, truth = simulate((70, 20, 20), length=8.0, ar1=0.5, static=1.5, cover=0.4)
     observed[28:40] = np.nan
     fit = stdist.fit(observed, priors=LAND)
+    monkeypatch.setattr(tiling, "_WINDOW_HALOS", 70)
+    monkeypatch.setattr(tiling, "_LONGEST_WINDOW", 70)
+    assert stdist.plan(observed, fit=fit).tiles == 1
     whole = stdist.fill(observed, fit=fit)
-    monkeypatch.setattr(tiling, "_LONGEST_WINDOW", 32)
-    monkeypatch.setattr(tiling, "_WINDOW_CHOICES", 1)
-    assert stdist.plan(observed, fit=fit).tiles == 3
+    monkeypatch.setattr(tiling, "_WINDOW_HALOS", 2)
+    assert stdist.plan(observed, fit=fit).tiles == 5
     assert_seamless(stdist.fill(observed, fit=fit), whole)
     assert 0.92 < errors(whole, observed, truth)[1] < 0.995
 
