@@ -23,7 +23,7 @@ def command(inputs: tuple[str, ...], **options: Any) -> None:
 # Two of the shared options mean something else here.
 _OWN = {
     "alpha1": click.Option(
-        ["--alpha1"], metavar="A,B,...", help="The values to fix alpha1 at. Default: 7, scaled to the data."
+        ["--alpha1"], metavar="A,B,...", help="The values to fix alpha1 at. Default: scaled to the data."
     ),
     "missingness": click.Option(
         ["--missingness"],
