@@ -98,7 +98,11 @@ def _climb(target: Target, likelihood: Likelihood, small: bool, name: str) -> Pe
         for _ in range(robust.ROUNDS + 1 if likelihood.blocks[0].spec.family == "student" else 0):
             start = target.theta(find_peak(target, start=start, tolerance=5.0, exact_curvature=False).point)
             likelihood.reweigh(start)
-        return find_peak(target, start=start, tolerance=1e-3 if small else 0.2, exact_curvature=small)
+        # The average information overstates what binary gaps say about alpha1.
+        tolerance = 1e-3 if small else 0.2
+        return find_peak(
+            target, start=start, tolerance=tolerance, exact_curvature=small, exact_for=["alpha1"]
+        )
     except np.linalg.LinAlgError as error:
         raise InputError(
             f"The model cannot be evaluated on {name!r}. Look for undeclared missing values (--nodata), "

@@ -10,6 +10,7 @@ from stdist._latent.priors import Parameter, Theta
 MAX_EVALUATIONS = 100
 _FLATTEST = 0.04  # the curvature of an sd of 5 on the internal scale
 _DELTA = 1e-4
+_SHIFT = 2e-3
 
 
 @dataclass(frozen=True)
@@ -87,13 +88,18 @@ class Peak:
 
 
 def find_peak(
-    target: Target, *, start: Theta | None = None, tolerance: float = 1e-3, exact_curvature: bool = True
+    target: Target,
+    *,
+    start: Theta | None = None,
+    tolerance: float = 1e-3,
+    exact_curvature: bool = True,
+    exact_for: Sequence[str] = (),
 ) -> Peak:
     """Climb by trust-region scoring until a full step would gain less than ``tolerance``.
 
     Steps use the objective's information, corrected by the last secants, or BFGS if it has
     none. The curvature is a difference of exact gradients, or that information if
-    ``exact_curvature`` is false.
+    ``exact_curvature`` is false, but for the diagonal entries of the parameters ``exact_for``.
 
     Raises
     ------
@@ -142,7 +148,14 @@ def find_peak(
     if exact_curvature or here.information is None:
         curvature = _difference(target, point, gradient)
     else:
-        curvature = here.information
+        curvature = here.information.copy()
+        for i in (i for i, p in enumerate(target.parameters) if p.name in exact_for):
+            (beside,) = target.derivatives([point + _SHIFT * np.eye(len(point))[i]])
+            if beside.gradient is not None and (exact := (gradient - beside.gradient)[i] / _SHIFT) > 0:
+                # Scaling the row and column keeps the correlations, and the matrix positive.
+                factor = np.sqrt(exact / curvature[i, i])
+                curvature[i] *= factor
+                curvature[:, i] *= factor
     stuck = tuple(
         p.name for p, out in zip(target.parameters, (point <= lower) | (point >= upper), strict=True) if out
     )
@@ -157,7 +170,7 @@ def _positive(matrix: np.ndarray) -> np.ndarray:
 
 def _difference(target: Target, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """Return minus the Hessian from one-sided differences of the gradient, taken inside the bounds."""
-    shifts = np.where(point + 2e-3 > target.bounds[1], -2e-3, 2e-3)
+    shifts = np.where(point + _SHIFT > target.bounds[1], -_SHIFT, _SHIFT)
     found = target.derivatives(list(point + np.diag(shifts))) if len(point) else []
     rows = np.array([np.zeros_like(point) if e.gradient is None else gradient - e.gradient for e in found])
     rows = rows.reshape(len(point), len(point)) / shifts[:, None]

@@ -140,7 +140,7 @@ def test_shared_model_finds_the_link_and_removes_the_bias(speckled):
         stdist.fill(observed, fit=joint, missing_probability=True),
     )
     assert abs((linked.v - truth).mean()) < 0.5 * abs((plain.v - truth).mean())
-    assert linked.v_missing_probability.mean() == pytest.approx(observed.isnull().mean(), abs=0.02)
+    assert abs(linked.v_missing_probability.mean() - observed.isnull().mean()) < 0.02
 
 
 def test_outage_is_no_evidence_of_cloud(speckled):

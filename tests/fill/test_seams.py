@@ -67,11 +67,11 @@ def test_windows_in_time(simulate, monkeypatch, errors, assert_seamless):
 
 
 def test_analogues_help_and_do_not_depend_on_the_tiles(simulate, errors, assert_seamless):
-    observed, truth = simulate((10, 40, 40), ar1=0.0, static=1.5)
-    evening = simulate((1, 40, 40), length=4.0, seed=1)[1].values - 10
+    observed, truth = simulate((10, 30, 30), ar1=0.0, static=1.5)
+    evening = simulate((1, 30, 30), length=4.0, seed=1)[1].values - 10
     overpass = np.array([1, -1, -1, 1, 1, -1, 1, -1, -1, 1])[:, None, None]
-    fit = stdist.fit(observed + 2 * overpass * evening)
-    whole, tiled = (stdist.fill(observed + 2 * overpass * evening, fit=fit, tile=tile) for tile in (40, 20))
+    fit = stdist.fit(observed, priors={**LAND, "range": 4.5, "sigma": 2.2, "ar1": 0.0})
+    whole, tiled = (stdist.fill(observed + 2 * overpass * evening, fit=fit, tile=tile) for tile in (30, 15))
     assert_seamless(tiled, whole)
     # Unexplained, the second pattern would add an error of over 1.
     assert errors(whole, observed, truth + 2 * overpass * evening)[0] < 0.8

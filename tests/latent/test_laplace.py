@@ -30,13 +30,15 @@ PLACES = np.indices((ROWS, COLUMNS)).reshape(2, -1).T.astype(float)
 def stiffness():
     dy, dx = np.diff(np.eye(ROWS), axis=0), np.diff(np.eye(COLUMNS), axis=0)
     cross = np.kron(abs(dy) / 2, dx).T @ np.kron(dy, abs(dx) / 2)
-    return [np.kron(np.eye(ROWS), dx.T @ dx), np.kron(dy.T @ dy, np.eye(COLUMNS)), cross + cross.T]
+    xx, yy = np.kron(np.eye(ROWS), dx.T @ dx), np.kron(dy.T @ dy, np.eye(COLUMNS))
+    return [xx, yy, cross + cross.T, xx @ yy]
 
 
 def matern_covariance(length, sigma, stretch=0.0, shear=0.0):
     tensor = linalg.expm(np.array([[stretch, shear], [shear, -stretch]]))
-    xx, yy, xy = stiffness()
+    xx, yy, xy, twist = stiffness()
     operator = 8 / length**2 * np.eye(CELLS) + tensor[0, 0] * xx + tensor[1, 1] * yy + tensor[0, 1] * xy
+    operator -= tensor[0, 1] ** 2 / np.sqrt(4 * tensor[0, 0] * tensor[1, 1]) * twist
     return 32 * np.pi * sigma**2 / length**2 * np.linalg.inv(operator @ operator)
 
 
