@@ -135,6 +135,11 @@ def _adapt(fit: Fit, cube: Cube, model: Mapping[str, Any], priors: Priors) -> Fi
             raise InputError(
                 f"The fit has the covariates {list(need)}, not {list(have)}. Give those, or drop --fit."
             )
+    for layer in engine.layers:
+        if not cube.has(layer):
+            raise InputError(
+                f"The fit was made with --{layer.replace('_', '-')}. Give it here too, or drop --fit."
+            )
     if cube.length_unit != engine.length_unit:
         raise InputError(
             f"The fit's ranges are in {engine.length_unit}, but this grid is in {cube.length_unit}. "

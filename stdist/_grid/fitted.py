@@ -30,6 +30,7 @@ class Engine:
     time_unit: str
     length_unit: str
     units: str | None
+    layers: list[str]  # which of exposure, trials and noise_sd the data came with
     constant: float | None = None  # the one value of a variable that never varies
 
     @property

@@ -44,6 +44,7 @@ def fit_grid(source: Source, priors: Priors, runner: Runner) -> Fit:
     engine = Engine(
         spec, [{}], np.ones(1), _scaling(source, found), np.zeros(size), np.zeros((size, size)),
         step, cube.time_unit, cube.length_unit, cube.units,
+        [layer for layer in ("exposure", "trials", "noise_sd") if cube.has(layer)],
     )  # fmt: skip
     if spec.continuous and found.moments[0, 3] == found.moments[0, 4]:
         return _constant_fit(engine, cube.name, found.moments[0, 3])

@@ -129,6 +129,8 @@ def test_saved_fit_gives_the_same_fill_and_is_guarded(cube, known, tmp_path):
         stdist.fill(cube, fit=path, model="multiscale")
     with pytest.raises(stdist.InputError, match="ranges are in"):
         stdist.fill(cube.rename(y="lat", x="lon"), fit=path)
+    with pytest.raises(stdist.InputError, match="made with --noise-sd"):
+        stdist.fill(cube, fit=stdist.fit(cube, noise_sd=np.full(cube.shape, 0.1), **known))
     document = json.loads(path.read_text())
     del document["engine"]["thetas"][0]["range"]
     path.write_text(json.dumps(document))
