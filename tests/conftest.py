@@ -1,3 +1,4 @@
+import signal
 from pathlib import Path
 
 import pytest
@@ -10,3 +11,10 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the reference data (../shared/data) are absent")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _interruptible():
+    """Let child processes receive Ctrl-C, which they would ignore if the tests were a background job."""
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 
 import psutil
 import pytest
@@ -41,6 +42,7 @@ def test_an_unguarded_script_runs_once_and_leaves_no_process(ending, tmp_path, e
             [host] = psutil.Process(client.pid).children()
             family = [host, *host.children()]
             if ending == "ctrl-c":
+                time.sleep(2)  # Python drops an interrupt that lands in a finaliser of the first map.
                 os.killpg(client.pid, signal.SIGINT)
             else:
                 (host if ending == "host killed" else client).kill()
