@@ -16,7 +16,7 @@ from scipy.special import ndtri
 
 from stdist._grid.axis import Axis
 from stdist._grid.problem import Problem
-from stdist._kernels.noise import pooled_noise
+from stdist._kernels.noise import PER_HASH, pooled_noise
 from stdist._latent.laplace import Mode
 
 
@@ -33,6 +33,11 @@ class Noise:
     seed: int
     first: int
     count: int
+
+    @classmethod
+    def at_least(cls, seed: int, first: int, count: int) -> "Noise":
+        """Return noise for ``count`` draws, rounded up to what the kernel makes at once."""
+        return cls(seed, first, -(-count // PER_HASH) * PER_HASH)
 
     def _pooled(
         self, label: str, step: int, rows: tuple[np.ndarray, ...], columns: tuple[np.ndarray, ...]

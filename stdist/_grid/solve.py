@@ -22,7 +22,7 @@ _NEWTON_GAIN = 1e-6  # a node
 
 @dataclass(frozen=True)
 class Predictor:
-    """Arrays over a window, (steps, rows, columns); the draws have a further, last axis."""
+    """Arrays over a window, (steps, rows, columns)."""
 
     mean: np.ndarray
     variance: np.ndarray
@@ -48,15 +48,11 @@ class WindowPosterior:
         self._state = State(problem.model, theta)
         self._shape = problem.window.seen.shape
         self.suspect = np.zeros(self._shape, bool)
-        self.mode = self._find_mode(None)
+        self.mode = self._newton(None)
         if problem.spec.family == "student":
             self._discount_outliers()
         elif problem.spec.family == "poisson":
             self._match_counts()
-
-    def _find_mode(self, start: np.ndarray | None) -> Mode[Any]:
-        vars(self).pop("mode", None)  # Two sets of factors would double the peak memory.
-        return self._newton(start)
 
     def _newton(self, start: np.ndarray | None) -> Mode[Any]:
         solver: Any = self._solver
@@ -82,7 +78,8 @@ class WindowPosterior:
             weight = self.mode.expansions[0].weight
             inflation, suspect = robust.reweigh(residual, self._exact_variance(), weight, inflation)
             problem.inflate(inflation)
-            self.mode = self._find_mode(None)
+            del self.mode  # Two sets of factors would double the peak memory.
+            self.mode = self._newton(None)
         problem.inflate(np.ones_like(inflation))
         self.suspect = suspect.reshape(self._shape)
 
@@ -118,7 +115,7 @@ class WindowPosterior:
 
     def draws(self, first: int, count: int) -> np.ndarray:
         """Return deviations of the predictor from its mean."""
-        x, _, pattern = self.deviations(Noise(self._seed, first, -(-count // 4) * 4))
+        x, _, pattern = self.deviations(Noise.at_least(self._seed, first, count))
         return self._project(x, pattern)[..., :count]
 
     def predictor(self, probes: int) -> Predictor:

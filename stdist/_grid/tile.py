@@ -148,7 +148,7 @@ def _design_points(job: Job) -> np.ndarray:
 
 
 def _measurement_noise(seed: int, tile: Tile, first: int, count: int) -> np.ndarray:
-    noise = Noise(seed, first, -(-count // 4) * 4)
+    noise = Noise.at_least(seed, first, count)
     rows, columns = (np.arange(span.start, span.stop) for span in tile.box.slices)
     steps = [noise.on_cells("measurement", step, rows, columns) for step in range(tile.start, tile.stop)]
     return np.reshape(steps, (-1, *tile.box.shape, noise.count))
