@@ -1,15 +1,13 @@
 """The options that say where a command's tasks run."""
 
-from collections.abc import Callable
 from contextlib import nullcontext
 from functools import wraps
-from typing import Any, TypeVar
+from typing import Any, cast
 
 import click
 
+from stdist._cli.shared import Command, add_options
 from stdist._schedule.launch import head_start
-
-Command = TypeVar("Command", bound=Callable[..., Any])
 
 _OPTIONS = [
     click.option(
@@ -45,7 +43,4 @@ def cluster_options(command: Command) -> Command:
         with head_start() if embedded else nullcontext():
             return command(*arguments, **options)
 
-    decorated: Any = run
-    for option in reversed(_OPTIONS):
-        decorated = option(decorated)
-    return decorated
+    return add_options(_OPTIONS, cast(Command, run))

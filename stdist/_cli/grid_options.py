@@ -1,12 +1,10 @@
 """The options that choose a grid model, and those that say what a fill writes."""
 
-from collections.abc import Callable
-from typing import Any
-
 import click
 
-from stdist._cli.cluster_options import Command, cluster_options
+from stdist._cli.cluster_options import cluster_options
 from stdist._cli.read_options import read_options
+from stdist._cli.shared import Command, add_options
 
 _MODEL = [
     click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),
@@ -54,16 +52,10 @@ _FILL = [
 ]
 
 
-def _add(options: list[Callable[[Any], Any]], command: Command) -> Command:
-    for option in reversed(options):
-        command = option(command)
-    return command
-
-
 def grid_options(command: Command) -> Command:
     """Give a command ``inputs``, and the keywords for reading, for the model and for the cluster."""
-    return _add([*_MODEL, read_options, cluster_options], command)
+    return add_options([*_MODEL, read_options, cluster_options], command)
 
 
 def fill_options(command: Command) -> Command:
-    return _add(_FILL, command)
+    return add_options(_FILL, command)

@@ -1,11 +1,8 @@
 """The options of every command that reads a grid. Their names are those of `ReadKeywords`."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
-
 import click
 
-Command = TypeVar("Command", bound=Callable[..., Any])
+from stdist._cli.shared import Command, add_options
 
 _LAYER = "NAME|FILE[:NAME]"
 _OPTIONS = (
@@ -63,6 +60,4 @@ _OPTIONS = (
 
 def read_options(command: Command) -> Command:
     """Add the reading options to a click command."""
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+    return add_options(_OPTIONS, command)

@@ -1,11 +1,8 @@
 """The options of every command that reads a table; they are the keywords of ``read_table``."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
-
 import click
 
-Command = TypeVar("Command", bound=Callable[..., Any])
+from stdist._cli.shared import Command, add_options
 
 _OPTIONS = (
     click.option(
@@ -28,6 +25,4 @@ _OPTIONS = (
 
 def table_options(command: Command) -> Command:
     """Add the table options to a click command."""
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+    return add_options(_OPTIONS, command)

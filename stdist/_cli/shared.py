@@ -1,0 +1,13 @@
+"""Giving several commands the same options."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+def add_options(options: Sequence[Callable[[Any], Any]], command: Command) -> Command:
+    """Apply click decorators so that the help lists them in the order given."""
+    for option in reversed(options):
+        command = option(command)
+    return command
