@@ -6,7 +6,6 @@ import click
 
 import stdist
 from stdist._cli.grid_options import fill_options, grid_options
-from stdist._schedule.launch import head_start
 
 
 @click.command("fill")
@@ -19,5 +18,4 @@ def command(inputs: tuple[str, ...], **options: Any) -> None:
 
     If a run is interrupted, the same command continues it.
     """
-    with head_start():
-        stdist.fill(list(inputs), **options)
+    stdist.fill(list(inputs), **options)

@@ -6,7 +6,6 @@ import click
 
 import stdist
 from stdist._cli.grid_options import grid_options
-from stdist._schedule.launch import head_start
 
 
 @click.command("fit")
@@ -15,6 +14,4 @@ from stdist._schedule.launch import head_start
 @grid_options
 def command(inputs: tuple[str, ...], **options: Any) -> None:
     """Estimate the model, to reuse with `fill --fit`."""
-    with head_start():
-        found = stdist.fit(list(inputs), **options)
-    click.echo(found.summary())
+    click.echo(stdist.fit(list(inputs), **options).summary())

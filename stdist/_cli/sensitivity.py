@@ -6,18 +6,15 @@ import click
 
 import stdist
 from stdist._cli.grid_options import grid_options
-from stdist._schedule.launch import head_start
 
 
-@click.command("sensitivity")
+@click.command("sensitivity", short_help="Show how a fill depends on the cause of the gaps.")
 @click.option("-o", "--output", metavar="DIR", help="Where to write sensitivity.json, .csv and .png.")
 @click.option("--overwrite", is_flag=True, help="Replace an earlier result.")
 @grid_options
 def command(inputs: tuple[str, ...], **options: Any) -> None:
     """Show how the fill depends on the link between gaps and values."""
-    with head_start():
-        found = stdist.sensitivity(list(inputs), **options)
-    click.echo(found.summary())
+    click.echo(stdist.sensitivity(list(inputs), **options).summary())
 
 
 # Two of the shared options mean something else here.

@@ -6,7 +6,6 @@ import click
 
 import stdist
 from stdist._cli.grid_options import grid_options
-from stdist._schedule.launch import head_start
 
 
 @click.command("validate")
@@ -17,6 +16,4 @@ from stdist._schedule.launch import head_start
 @grid_options
 def command(inputs: tuple[str, ...], **options: Any) -> None:
     """Hide clear cells under real clouds, refit, and score."""
-    with head_start():
-        found = stdist.validate(list(inputs), **options)
-    click.echo(found.summary())
+    click.echo(stdist.validate(list(inputs), **options).summary())
