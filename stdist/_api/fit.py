@@ -9,6 +9,7 @@ from stdist._errors import InputError
 from stdist._grid.fitted import Fit, from_document
 from stdist._grid.fitting import fit_grid
 from stdist._io.fits import read_fit
+from stdist._io.local import check_result_file
 
 
 def fit(
@@ -45,7 +46,7 @@ def fit(
     """
     whole_number("seed", seed, 0, 2**63)
     if output is not None:
-        _check_destination(Path(output), overwrite)
+        _check_replaceable(check_result_file(output), overwrite)
     setup = set_up(data, options)
     with setup.runner() as runner:
         found = fit_grid(setup.source, setup.priors, runner)
@@ -55,9 +56,7 @@ def fit(
     return found
 
 
-def _check_destination(path: Path, overwrite: bool) -> None:
-    if not os.access(path.parent, os.W_OK) or not path.parent.is_dir():
-        raise InputError(f"Cannot write {path}: {path.parent} is not a folder that you can write to.")
+def _check_replaceable(path: Path, overwrite: bool) -> None:
     if not path.exists():
         return
     try:

@@ -15,6 +15,7 @@ from stdist._errors import InputError, StdistWarning
 from stdist._io import tables
 from stdist._io.atomic import replacing
 from stdist._io.fits import FORMAT, Estimate, parameter_html, parameter_table, write_fit
+from stdist._io.local import check_result_folder
 from stdist._points.fitted import Fitted, coefficient_labels
 from stdist._points.observations import Layout
 from stdist._points.targets import check_thresholds, grid_table
@@ -138,7 +139,7 @@ class PointFit:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write fit.json and predictions.csv, and where they apply outliers.csv and draws.nc."""
-        folder = tables.check_result_folder(folder, RESULT_FILES, overwrite=overwrite)
+        folder = check_result_folder(folder, RESULT_FILES, overwrite=overwrite)
         tables.write_table(folder / "predictions.csv", self.predictions)
         # A file left by an earlier fit would pass for part of this one.
         if self.outliers is None:

@@ -7,6 +7,7 @@ from typing import Any
 from stdist._api.point_fit import RESULT_FILES, PointFit, Targets
 from stdist._errors import InputError
 from stdist._io import tables
+from stdist._io.local import check_result_folder
 from stdist._kernels.solver import warm_up
 from stdist._points.methods import fit_observations, needs_mesh
 from stdist._points.observations import Layout, warn_of_no_variation
@@ -127,7 +128,7 @@ def points(
     if predict is not None and grid is not None:
         raise InputError("--predict and --grid both say where to predict; give one of them.")
     if output is not None:
-        tables.check_result_folder(output, RESULT_FILES, inputs=[data, predict], overwrite=overwrite)
+        check_result_folder(output, RESULT_FILES, inputs=[data, predict], overwrite=overwrite)
     reading: dict[str, Any] = {
         "encoding": encoding,
         "separator": separator,

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from stdist._api.validate import Validation
 from stdist._errors import InputError
-from stdist._io.folders import Place, is_remote
+from stdist._io.folders import Place
 from stdist._io.guards import check_foreign
-from stdist._io.tables import check_result_folder
+from stdist._io.local import check_result_file
 from stdist._report.page import SIGNATURE, render
 from stdist._report.validation import read_validation
 from stdist._report.view import Filled, open_view
@@ -56,10 +56,9 @@ def report(
 
 
 def _checked_destination(output: str | os.PathLike[str], overwrite: bool) -> Path:
-    path = Path(output).expanduser()
-    if path.suffix.lower() not in (".html", ".htm") or is_remote(os.fspath(output)):
+    path = check_result_file(output)
+    if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"Cannot write the report to {output}. Give a local file whose name ends in .html.")
-    check_result_folder(path.parent, [path.name], overwrite=True)
     check_foreign(Place(str(path)), as_folder=False, may_replace=overwrite or _is_report(path))
     return path
 

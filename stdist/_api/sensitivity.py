@@ -19,7 +19,8 @@ from stdist._grid.job import Request
 from stdist._grid.sensitivity import Outcome, default_grid, refit
 from stdist._io.atomic import replacing
 from stdist._io.fits import write_fit
-from stdist._io.tables import check_result_folder, write_table
+from stdist._io.local import check_result_folder
+from stdist._io.tables import write_table
 from stdist._schedule.runners import SerialRunner
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ from stdist._grid.hyper import Priors
 from stdist._grid.source import Source
 from stdist._grid.validation import score_hidden, score_observed
 from stdist._io.fits import write_fit
-from stdist._io.tables import check_result_folder
+from stdist._io.local import check_result_folder
 from stdist._runner import Runner
 from stdist._schedule.runners import SerialRunner
 

@@ -6,7 +6,6 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from stdist._areas import neighbours as rules
 from stdist._areas.identifiers import match_rows
 from stdist._areas.weight_files import Links, read_links
 from stdist._errors import InputError, StdistWarning
+from stdist._io.local import local_path
 from stdist._io.tables import coordinate_columns, coordinate_names
 
 CONTIGUITIES = ("delaunay", "rook", "queen")
@@ -79,7 +79,7 @@ def links_from_source(
                 f"real numbers of shape ({size}, {size})."
             )
         return sparse.csr_array(source, dtype=float, copy=True)
-    links = read_links(Path(source).expanduser()) if isinstance(source, str | os.PathLike) else _adopt(source)
+    links = read_links(local_path(source)) if isinstance(source, str | os.PathLike) else _adopt(source)
     rows = match_rows(links, table, id_column, index)
     return sparse.csr_array((links.values, (rows[links.origins], rows[links.targets])), shape=(size, size))
 

@@ -6,11 +6,11 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, is_dataclass
-from pathlib import Path
 from typing import Any
 
 from stdist._errors import InputError
 from stdist._io.atomic import replacing
+from stdist._io.local import check_result_file, local_path
 
 FORMAT = 1
 _MAX_BYTES = 256 * 2**20
@@ -62,17 +62,18 @@ def check_format(document: Mapping[str, Any], where: object) -> None:
 def write_fit(path: str | os.PathLike[str], document: Mapping[str, Any]) -> None:
     """Write ``document`` as strict JSON, atomically. It may hold dataclasses and NumPy values."""
     text = json.dumps({"format": FORMAT, **to_json(document)}, indent=1, allow_nan=False)
-    with replacing(path) as temporary:
+    with replacing(check_result_file(path)) as temporary:
         temporary.write_text(text + "\n", encoding="utf-8")
 
 
 def read_fit(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Read a saved fit, having checked its format number and its ``parameters``."""
     remedy = "Give a file written by `stdist fit` or by a fit's save()."
+    path = local_path(path)
     try:
-        if Path(path).stat().st_size > _MAX_BYTES:
+        if path.stat().st_size > _MAX_BYTES:
             raise InputError(f"{path} is too large to be a saved fit. {remedy}")
-        document = json.loads(Path(path).read_bytes())
+        document = json.loads(path.read_bytes())
     except OSError as error:
         raise InputError(f"Cannot read the fit {path}: {error.strerror}. {remedy}") from None
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:

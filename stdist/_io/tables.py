@@ -8,8 +8,7 @@ import difflib
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,6 +18,7 @@ from stdist._errors import InputError
 from stdist._io import cells
 from stdist._io.atomic import replacing
 from stdist._io.delimited import read_delimited
+from stdist._io.local import local_path
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -64,7 +64,7 @@ def read_table(
         raise InputError(f"--skip-rows {skip_rows} must be 0 or more.")
 
     names, rows, separator = read_delimited(
-        Path(source).expanduser(), encoding=encoding, separator=separator, skip_rows=skip_rows
+        local_path(source), encoding=encoding, separator=separator, skip_rows=skip_rows
     )
     texts: dict[str, Sequence[str]] = {}
     for position, (name, column) in enumerate(zip(names, zip(*rows, strict=True), strict=True), 1):
@@ -243,25 +243,3 @@ def write_table(path: str | os.PathLike[str], table: pd.DataFrame) -> None:
     safe = table.assign(**{name: labels[name].map(as_text) for name in labels}).rename(columns=as_text)
     with replacing(path) as temporary:
         safe.to_csv(temporary, index=False, encoding="utf-8", lineterminator="\n")
-
-
-def check_result_folder(
-    folder: str | os.PathLike[str], names: Iterable[str], *, inputs: Iterable[Any] = (), overwrite: bool
-) -> Path:
-    """Refuse a folder in which writing the files ``names`` would fail or lose something.
-
-    Nothing is created. Those of ``inputs`` that are paths are protected even under ``overwrite``.
-    """
-    folder = Path(folder).expanduser()
-    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    if not existing.is_dir():
-        raise InputError(f"{existing} is a file; give a folder for the results.")
-    if not os.access(existing, os.W_OK | os.X_OK):
-        raise InputError(f"Cannot write in {existing}; give another folder for the results.")
-    sources = [Path(source).expanduser() for source in inputs if isinstance(source, str | os.PathLike)]
-    for target in filter(Path.exists, (folder / name for name in names)):
-        if target.is_dir() or any(source.exists() and target.samefile(source) for source in sources):
-            raise InputError(f"{target} is an input or a folder; give another folder for the results.")
-        if not overwrite:
-            raise InputError(f"{target} exists; give another folder, or --overwrite to replace it.")
-    return folder

@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from matplotlib.axes import Axes
 from stdist._errors import InputError
 from stdist._grid.fitted import Fit
 from stdist._io.fits import check_format
+from stdist._io.local import local_path
 from stdist._report.images import figure
 from stdist._report.view import View
 
@@ -22,7 +22,7 @@ _COVERAGE = (0.90, 0.99)  # Outside these, 95% intervals mislead.
 
 def read_validation(place: str | os.PathLike[str]) -> dict[str, Any]:
     """Read validation.json, given as itself or as its folder."""
-    path = Path(place).expanduser()
+    path = local_path(place)
     path = path / "validation.json" if path.is_dir() else path
     try:
         document = json.loads(path.read_bytes())

@@ -111,14 +111,3 @@ def test_written_text_stays_text_and_no_column_is_lost(tmp_path):
     table = tables.with_columns(pd.DataFrame({"=a": ["=1+1", "ok"], "mean": [-1, 2]}), {"mean": [3, 4]})
     tables.write_table(tmp_path / "out.csv", table)
     assert (tmp_path / "out.csv").read_text() == "'=a,mean_input,mean\n'=1+1,-1,3\nok,2,4\n"
-
-
-def test_results_and_inputs_are_protected(tmp_path):
-    (tmp_path / "a.csv").write_text("kept")
-    with pytest.raises(InputError, match="--overwrite"):
-        tables.check_result_folder(tmp_path, ["a.csv"], overwrite=False)
-    with pytest.raises(InputError, match="is an input"):
-        tables.check_result_folder(tmp_path, ["a.csv"], inputs=[tmp_path / "a.csv"], overwrite=True)
-    with pytest.raises(InputError, match="is a file"):
-        tables.check_result_folder(tmp_path / "a.csv" / "below", [], overwrite=True)
-    assert tables.check_result_folder(tmp_path, ["a.csv"], overwrite=True) == tmp_path
