@@ -10,6 +10,9 @@ from stdist._io.addresses import would_match
 from stdist._io.cube import Cube
 from stdist._io.folders import Place, is_remote
 
+# These entries of a record are not options: they follow from --model, the layers and the cube's shape.
+_DERIVED = ("fields", "levels", "covariates", "missing_covariates")
+
 
 def check_apart(address: str, cube: Cube, *, patterns: bool = True) -> None:
     """Refuse an output that is an input, holds one, lies in one, or would be read as one next time."""
@@ -41,10 +44,18 @@ def check_foreign(place: Place, *, as_folder: bool, may_replace: bool) -> None:
 
 def differences(before: Mapping[str, Any], now: Mapping[str, Any], *, repaired: bool = False) -> list[str]:
     """Say how two runs' records differ. If the input may have been ``repaired``, file times do not count."""
+    options = list(_changes(before["options"], now["options"]))
     found = [
         f"--{key.replace('_', '-')} was {old} and is now {new}"
-        for key, old, new in _changes(before["options"], now["options"])
+        for key, old, new in options
+        if key not in _DERIVED
     ]
+    found += _input_differences(before, now, repaired)
+    return found or [f"the model's {key} setting was {old} and is now {new}" for key, old, new in options]
+
+
+def _input_differences(before: Mapping[str, Any], now: Mapping[str, Any], repaired: bool) -> list[str]:
+    found = []
     old_input, new_input = (
         {key: value for key, value in record["input"].items() if key not in ("layers", "coordinates")}
         for record in (before, now)

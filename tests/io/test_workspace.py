@@ -212,3 +212,13 @@ def test_an_array_persisted_on_a_cluster_is_staged_by_its_client(sst, cube_of):
         with open_workspace(None, cube, {}) as work:
             staged = pickle.loads(pickle.dumps(work.stage(cube, CHUNKS, SerialRunner())))
             assert_array_equal(staged.read("values", *ALL), sst + 1)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [("multiscale", r": --model was single and is now multiscale\. "), ("single", "the model's fields")],
+)
+def test_a_refusal_names_only_options_that_exist(sst, cube_of, interrupt, copy_out, tmp_path, model, message):
+    interrupt(cube_of(sst), tmp_path / "out.nc", options={"model": "single", "fields": ["fine"]})
+    with pytest.raises(InputError, match=message):
+        copy_out(cube_of(sst), tmp_path / "out.nc", options={"model": model, "fields": ["fine", "broad"]})
