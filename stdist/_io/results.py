@@ -95,4 +95,5 @@ def _open_geotiffs(address: str) -> xr.Dataset:
 
 
 def _same_run(path: str, result: xr.Dataset) -> bool:
-    return (stored_attributes(path) or {}).get(RECORD) == result.attrs.get(RECORD)
+    attributes = stored_attributes(path)
+    return attributes is not None and attributes[RECORD] == result.attrs.get(RECORD)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from stdist import InputError
 from stdist._io.dates import dates_in_names
+from stdist._io.results import open_result
 
 
 def write_geotiff(path, bands, descriptions=None, crs="EPSG:32630", **tags):
@@ -177,3 +178,9 @@ def test_each_band_keeps_its_own_scale(sst, read, tmp_path):
     assert_allclose(
         read(tmp_path / "in.tif", time_dim="band"), sst[:2].values * [[[1]], [[2]]] + 5, rtol=1e-6
     )
+
+
+def test_a_geotiff_of_another_program_has_no_companions(sst, tmp_path):
+    for name in "map.tif", "map_sd.tif":
+        write_geotiff(tmp_path / name, sst.values[:1])
+    assert list(open_result(tmp_path / "map.tif").data_vars) == ["band_data"]
