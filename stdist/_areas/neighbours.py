@@ -5,9 +5,9 @@ from scipy import sparse
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from stdist._errors import InputError
+from stdist._io.sphere import EARTH_RADIUS_KM, unit_vectors
 
 MOST_LINKS = 50_000_000
-_EARTH_RADIUS = 6371.0088  # km
 
 
 def nearest(points: np.ndarray, count: int, *, lonlat: bool) -> sparse.csr_array:
@@ -28,7 +28,7 @@ def within(points: np.ndarray, distance: float, *, lonlat: bool) -> sparse.csr_a
     """Link the units that are at most ``distance`` apart."""
     if not isinstance(distance, int | float | np.number) or not 0 < distance < np.inf:
         raise InputError(f"--distance {distance!r} must be a positive number.")
-    radius = 2 * np.sin(min(distance / _EARTH_RADIUS, np.pi) / 2) if lonlat else distance
+    radius = 2 * np.sin(min(distance / EARTH_RADIUS_KM, np.pi) / 2) if lonlat else distance
     radius *= 1 + 1e-9  # A grid's spacing must reach the next cell despite rounding.
     tree = KDTree(_on_sphere(points) if lonlat else points)
     step = 1 + len(points) // 1000
@@ -98,9 +98,7 @@ def _on_sphere(points: np.ndarray) -> np.ndarray:
         raise InputError(
             f"With --lonlat, --coords is longitude then latitude, but a latitude is {extreme:g}."
         )
-    longitude, latitude = np.radians(points.T)
-    across = np.cos(latitude)
-    return np.column_stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)])
+    return unit_vectors(*np.radians(points.T)).T
 
 
 def _limit_links(links: float, option: str) -> None:

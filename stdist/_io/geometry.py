@@ -6,8 +6,8 @@ import numpy as np
 
 from stdist._io.fields import spread
 from stdist._io.layers import Layer
+from stdist._io.sphere import EARTH_RADIUS_KM, unit_vectors
 
-EARTH_RADIUS_KM = 6371.0088
 _KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
 # A cell whose size is further than this factor from the typical one has faulty coordinates.
 _SIZE_RATIO = 50
@@ -97,7 +97,7 @@ class Curvilinear:
             for layer in (self.latitude, self.longitude)
         )
         north[np.abs(north) > np.pi / 2 + 1e-6] = np.nan
-        return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+        return unit_vectors(east, north)
 
     def _sizes(self, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
         _, height, width = self.latitude.stored.shape

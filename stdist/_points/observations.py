@@ -1,7 +1,6 @@
 """Turn a table into what the models see, and turn further tables into rows to predict."""
 
 import logging
-import re
 import warnings
 from dataclasses import dataclass
 
@@ -14,14 +13,12 @@ from stdist._errors import InputError, StdistWarning
 from stdist._io import tables
 from stdist._io.cells import find_date_order
 from stdist._io.formulas import build_design
+from stdist._io.sphere import are_lon_lat
 from stdist._latent.families import Binomial, Family, Gaussian, Poisson
 from stdist._points.options import PointOptions
 from stdist._points.places import Places, on_globe
 
 _log = logging.getLogger("stdist")
-
-_LONGITUDE = re.compile(r"(^|[\W_]|decimal)(lon|long|lng|longitude)($|[\W_])", re.IGNORECASE)
-_LATITUDE = re.compile(r"(^|[\W_]|decimal)(lat|latitude)($|[\W_])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -174,10 +171,10 @@ class Layout:
 
     def _is_lonlat(self) -> bool:
         x, y = self.options.coords
-        self._swapped = bool(_LATITUDE.search(x) and _LONGITUDE.search(y))
+        self._swapped = are_lon_lat(y, x)
         if self.options.lonlat is not None:
             return self.options.lonlat
-        named = self._swapped or bool(_LONGITUDE.search(x) and _LATITUDE.search(y))
+        named = self._swapped or are_lon_lat(x, y)
         if named:
             _log.info(f"{x} and {y} are read as degrees on the globe, so the range is in km")
         return named

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from stdist._errors import InputError
+from stdist._io.sphere import EARTH_RADIUS_KM
 
-EARTH_RADIUS = 6371.0088
 _WIDEST_CAP = 130.0
 
 
@@ -59,7 +59,7 @@ def on_globe(degrees: np.ndarray) -> np.ndarray:
     # Rounding makes -170 and 190 degrees one site.
     longitude, latitude = np.radians(np.round(degrees[:, 0] % 360, 10)), np.radians(degrees[:, 1])
     across = np.where(np.abs(degrees[:, 1]) == 90, 0.0, np.cos(latitude))
-    return EARTH_RADIUS * np.column_stack(
+    return EARTH_RADIUS_KM * np.column_stack(
         [across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)]
     )
 
@@ -72,7 +72,7 @@ class Chart:
         if positions.shape[1] == 3:
             centre = positions.mean(axis=0)
             centre /= np.linalg.norm(centre)
-            if not (positions @ centre).min() > EARTH_RADIUS * np.cos(np.radians(_WIDEST_CAP)):
+            if not (positions @ centre).min() > EARTH_RADIUS_KM * np.cos(np.radians(_WIDEST_CAP)):
                 raise InputError(
                     f"A mesh covers sites within {_WIDEST_CAP:g} degrees of their centre, and these span the "
                     "globe; fit each hemisphere separately, or thin them and give --field exact."
@@ -86,10 +86,10 @@ class Chart:
         if self._axes is None:
             return positions
         turned = positions @ self._axes
-        return 2 * turned[:, :2] / np.maximum(1 + turned[:, 2:] / EARTH_RADIUS, 1e-9)
+        return 2 * turned[:, :2] / np.maximum(1 + turned[:, 2:] / EARTH_RADIUS_KM, 1e-9)
 
     def area_scale(self, flat: np.ndarray) -> np.ndarray:
         """True area for each unit of the chart's. The chart keeps angles, and so the stiffness."""
         if self._axes is None:
             return np.ones(len(flat))
-        return (1 + (flat**2).sum(axis=1) / (2 * EARTH_RADIUS) ** 2) ** -2.0
+        return (1 + (flat**2).sum(axis=1) / (2 * EARTH_RADIUS_KM) ** 2) ** -2.0

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 from stdist import InputError, StdistWarning
 from stdist._cli.main import cli
-from stdist._points.places import EARTH_RADIUS
+from stdist._io.sphere import EARTH_RADIUS_KM
 
 THETA = {"range": 0.6, "sigma": 0.9, "noise_sd": 0.3}
 
@@ -49,7 +49,7 @@ def test_units_and_row_order_do_not_matter(fit, stations, options):
 
 @pytest.mark.parametrize("field", ["exact", "mesh"])
 def test_degrees_across_the_date_line_give_ranges_in_km(fit, stations, field):
-    km = np.radians(EARTH_RADIUS)
+    km = np.radians(EARTH_RADIUS_KM)
     degrees = stations.assign(lat=60 + (stations.y - 0.5) / km)
     degrees["lon"] = (stations.x - 0.5) / (km * 0.5) % 360 - 180
     found = fit(table=degrees, coords="lat,lon", field=field, fix=THETA)
