@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from stdist._areas.identifiers import match_rows
 from stdist._areas.weight_files import Links, read_links
 from stdist._errors import InputError, StdistWarning
 from stdist._io.local import local_path
+from stdist._io.sphere import are_lon_lat
 from stdist._io.tables import coordinate_columns, coordinate_names
 
 CONTIGUITIES = ("delaunay", "rook", "queen")
@@ -52,7 +52,10 @@ def links_from_coordinates(
 ) -> sparse.csr_array:
     """Binary links by the one rule that is given."""
     points = coordinate_columns(table, coords)
-    if contiguity is None and not lonlat and re.match("lon|lng", coordinate_names(coords)[0].lower()):
+    x, y = coordinate_names(coords)
+    if lonlat and are_lon_lat(y, x):
+        points = points[:, ::-1]
+    if contiguity is None and not lonlat and (are_lon_lat(x, y) or are_lon_lat(y, x)):
         logger.info("The coordinates are taken as planar; give --lonlat for great-circle distances.")
     if neighbours is not None:
         return rules.nearest(points, neighbours, lonlat=lonlat)

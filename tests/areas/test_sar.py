@@ -93,3 +93,12 @@ def test_bad_input_touches_no_output(towns, tmp_path, change, options, message):
     with pytest.raises(stdist.InputError, match=message):
         stdist.sar(towns.assign(**change), "y ~ x", output=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+def test_latitude_may_come_first_if_it_is_named(towns):
+    table = towns.assign(lon=towns["east"], lat=70 + towns["north"])
+    first, second = (
+        stdist.sar(table, "y ~ x", coords=coords, neighbours=4, lonlat=True)
+        for coords in ("lon,lat", "lat,lon")
+    )
+    assert first.parameters == second.parameters
