@@ -1,15 +1,15 @@
 """Saved fits: plain JSON documents, and their parameters as a table."""
 
-import html
 import json
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, is_dataclass
+from dataclasses import asdict, astuple, dataclass, is_dataclass
 from typing import Any
 
 from stdist._errors import InputError
 from stdist._io.atomic import replacing
+from stdist._io.display import html_table, number_text, text_table
 from stdist._io.local import check_result_file, local_path
 
 FORMAT = 1
@@ -97,26 +97,14 @@ def _is_estimate(entry: Any) -> bool:
 
 
 def _rows(parameters: Mapping[str, Estimate]) -> list[tuple[str, ...]]:
-    return [
-        (name, *("-" if math.isnan(number) else f"{number:.5g}" for number in asdict(entry).values()))
-        for name, entry in parameters.items()
-    ]
+    return [_HEADINGS, *((name, *map(number_text, astuple(entry))) for name, entry in parameters.items())]
 
 
 def parameter_table(parameters: Mapping[str, Estimate]) -> str:
     """Lay the parameters out as aligned text."""
-    rows = [_HEADINGS, *_rows(parameters)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])]) for name, *numbers in rows
-    )
+    return text_table(_rows(parameters))
 
 
 def parameter_html(parameters: Mapping[str, Estimate]) -> str:
     """Lay the parameters out as an HTML table, with their names escaped."""
-    head = "".join(f"<th>{heading}</th>" for heading in _HEADINGS)
-    body = "".join(
-        f"<tr><th>{html.escape(name)}</th>{''.join(f'<td>{number}</td>' for number in numbers)}</tr>"
-        for name, *numbers in _rows(parameters)
-    )
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    return html_table(_rows(parameters))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from stdist._areas.autoregression import Findings, p_value
+from stdist._io.display import html_table, number_text, text_table
 from stdist._io.fits import write_fit
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ class SarFit(Findings):
 
     def summary(self) -> str:
         """The estimates, the comparison with least squares and the impacts, as text."""
-        blocks = ["\n".join(self._heading()), *map(_text_table, self._tables()), "\n".join(self._tests())]
+        blocks = ["\n".join(self._heading()), *map(text_table, self._tables()), "\n".join(self._tests())]
         return "\n\n".join(blocks)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -66,7 +67,7 @@ class SarFit(Findings):
 
     def _repr_html_(self) -> str:
         heading, tests = ("<br>".join(map(html.escape, lines)) for lines in (self._heading(), self._tests()))
-        return f"<div><p>{heading}</p>{''.join(map(_html_table, self._tables()))}<p>{tests}</p></div>"
+        return f"<div><p>{heading}</p>{''.join(map(html_table, self._tables()))}<p>{tests}</p></div>"
 
     def _heading(self) -> list[str]:
         missing = self.units - self.observed
@@ -82,8 +83,8 @@ class SarFit(Findings):
         estimates = [["parameter", "estimate", "sd", "2.5%", "97.5%", "p", "OLS", "OLS sd"]]
         for name, value in self.parameters.items():
             ols = self.ols.parameters.get(name)
-            numbers = map(_number, (value.estimate, value.sd, value.lower, value.upper))
-            beside = [_number(ols.estimate), _number(ols.sd)] if ols else ["", ""]
+            numbers = map(number_text, (value.estimate, value.sd, value.lower, value.upper))
+            beside = [number_text(ols.estimate), number_text(ols.sd)] if ols else ["", ""]
             estimates.append([name, *numbers, _probability(self.p_values.get(name, math.nan)), *beside])
         comparison = [
             ["fit", self.model, "OLS"],
@@ -95,7 +96,7 @@ class SarFit(Findings):
         impacts = [["impact", "direct", "sd", "p", "indirect", "sd", "p", "total", "sd", "p"]]
         for name, kinds in self.impacts.items():
             cells = [
-                (_number(each.estimate), _number(each.sd), _probability(p_value(each)))
+                (number_text(each.estimate), number_text(each.sd), _probability(p_value(each)))
                 for each in kinds.values()
             ]
             impacts.append([name, *(cell for triple in cells for cell in triple)])
@@ -104,10 +105,11 @@ class SarFit(Findings):
     def _tests(self) -> list[str]:
         ratio, moran = self.likelihood_ratio, self.ols.moran
         lines = [
-            f"Likelihood ratio against OLS: {_number(ratio['statistic'])} on {ratio['df']} df, "
+            f"Likelihood ratio against OLS: {number_text(ratio['statistic'])} on {ratio['df']} df, "
             f"p {_probability(ratio['p_value'])}",
-            f"Moran's I of the OLS residuals: {_number(moran.statistic)} "
-            f"(expected {_number(moran.expectation)}), z {_number(moran.z)}, p {_probability(moran.p_value)}",
+            f"Moran's I of the OLS residuals: {number_text(moran.statistic)} "
+            f"(expected {number_text(moran.expectation)}), z {number_text(moran.z)}, "
+            f"p {_probability(moran.p_value)}",
             f"Standard errors are from the {self.information} information.",
         ]
         if self.model == "error":
@@ -115,22 +117,5 @@ class SarFit(Findings):
         return lines
 
 
-def _number(value: float) -> str:
-    return "-" if math.isnan(value) else f"{value:.5g}"
-
-
 def _probability(value: float) -> str:
     return "-" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
-
-
-def _text_table(rows: list[list[str]]) -> str:
-    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = ("  ".join([name.ljust(first), *map(str.rjust, cells, others)]) for name, *cells in rows)
-    return "\n".join(map(str.rstrip, lines))
-
-
-def _html_table(rows: list[list[str]]) -> str:
-    head, *body = ([html.escape(cell) for cell in row] for row in rows)
-    lines = (f"<tr><th>{name}</th><td>{'</td><td>'.join(cells)}</td></tr>" for name, *cells in body)
-    headings = "".join(f"<th>{cell}</th>" for cell in head)
-    return f"<table><thead><tr>{headings}</tr></thead><tbody>{''.join(lines)}</tbody></table>"
