@@ -2,7 +2,6 @@
 
 import html
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -11,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from stdist import __version__
-from stdist._errors import InputError, StdistWarning
+from stdist._errors import InputError
 from stdist._io import tables
 from stdist._io.atomic import replacing
+from stdist._io.extras import require
 from stdist._io.fits import FORMAT, Estimate, parameter_html, parameter_table, write_fit
 from stdist._io.local import check_result_folder
 from stdist._points.fitted import Fitted, coefficient_labels
 from stdist._points.observations import Layout
-from stdist._points.targets import check_thresholds, grid_table
-from stdist._runner import Runner
+from stdist._points.targets import Targets, grid_table
 from stdist._schedule.runners import SerialRunner
 
 if TYPE_CHECKING:
@@ -27,25 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 RESULT_FILES = ("fit.json", "predictions.csv", "outliers.csv", "draws.nc")
-
-
-class Targets:
-    """A table to predict at, checked before any fitting."""
-
-    def __init__(self, table: pd.DataFrame, layout: Layout, thresholds: float | Sequence[float]) -> None:
-        self._table, self._family = table, layout.options.family
-        self._thresholds = check_thresholds(thresholds, self._family)
-        try:
-            self._rows, self._size = layout.rows(table)
-        except InputError as error:
-            raise InputError(f"In the table to predict at: {error}") from None
-        if lacking := int(np.isnan(self._rows.offset).sum()):
-            message = f"{lacking} of {len(table)} rows lack a covariate, so their predictions are empty."
-            warnings.warn(message, StdistWarning, stacklevel=3)
-
-    def predict(self, fitted: Fitted, runner: Runner) -> pd.DataFrame:
-        columns = fitted.predictor.columns(self._family, self._rows, self._size, self._thresholds, runner)
-        return tables.with_columns(self._table, columns)
 
 
 class PointFit:
@@ -131,10 +111,7 @@ class PointFit:
     def to_arviz(self) -> Any:
         """The draws as the installed ArviZ takes them."""
         tree = self.draws
-        try:
-            import arviz
-        except ImportError:
-            raise InputError("ArviZ is not installed; run pip install 'stdist[mcmc]'.") from None
+        arviz = require("arviz", "mcmc", "to_arviz()")
         return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:

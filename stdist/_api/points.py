@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from stdist._api.point_fit import RESULT_FILES, PointFit, Targets
+from stdist._api.point_fit import RESULT_FILES, PointFit
 from stdist._errors import InputError
 from stdist._io import tables
 from stdist._io.local import check_result_folder
@@ -12,7 +12,7 @@ from stdist._kernels.solver import warm_up
 from stdist._points.methods import fit_observations, needs_mesh
 from stdist._points.observations import Layout, warn_of_no_variation
 from stdist._points.options import PointOptions
-from stdist._points.targets import grid_table
+from stdist._points.targets import Targets, grid_table
 from stdist._schedule.runners import open_runner
 
 

@@ -42,10 +42,9 @@ class Sensitivity(Tabulated):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw both means against alpha1 with their 95% intervals, and mark the likeliest alpha1."""
-        if ax is None:
-            import matplotlib.pyplot as plt
+        from stdist._grid.fit_plots import axes_or_new
 
-            ax = plt.subplots(layout="constrained")[1]
+        ax = axes_or_new(ax)
         table, name, units = self.table, self._document["variable"], self._document["units"]
         for column in "gap_mean", "regional_mean":
             mean, margin = table[column], 1.96 * table[f"{column}_sd"]

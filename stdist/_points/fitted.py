@@ -35,3 +35,9 @@ def coefficient_labels(data: Observations) -> list[str]:
     taken = {"range", "sigma", "noise_sd", "ar1", "smoothness", "lambda_variance"}
     taken |= {"lambda", "latent", "diverging", "chain", "draw", "row"}
     return [f"{name} (coefficient)" if name in taken else name for name in data.names]
+
+
+def coefficient_draws(data: Observations, standardised: np.ndarray) -> dict[str, np.ndarray]:
+    """The formula's coefficients by label, each (chains, draws), from the model's (chains, draws, p)."""
+    coefficients = data.coefficients.offset + standardised @ data.coefficients.matrix.T
+    return dict(zip(coefficient_labels(data), np.moveaxis(coefficients, -1, 0), strict=True))

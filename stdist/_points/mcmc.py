@@ -19,7 +19,7 @@ from stdist._latent.priors import Theta
 from stdist._latent.search import Evaluation, Target
 from stdist._points import chains, nuts
 from stdist._points.exact import CountApproximation, ExactField
-from stdist._points.fitted import Fitted, coefficient_labels, noise_sds
+from stdist._points.fitted import Fitted, coefficient_draws, coefficient_labels, noise_sds
 from stdist._points.inference import climb, log_likelihood, predict_at
 from stdist._points.kriging import Kriging
 from stdist._points.observations import Rows
@@ -43,8 +43,7 @@ def fit_mcmc(field: ExactField, options: PointOptions, runner: Runner) -> Fitted
     setting = _Setting(field, replace(target, objective=_no_objective), centre, covariance, options.draws)
     raw = chains.run_chains(partial(_chain, setting), options, runner)
 
-    coefficients = data.coefficients.offset + raw["coefficients"] @ data.coefficients.matrix.T
-    draws = dict(zip(coefficient_labels(data), np.moveaxis(coefficients, -1, 0), strict=True))
+    draws = coefficient_draws(data, raw["coefficients"])
     draws |= {p.name: p.natural(raw["point"][..., j]) for j, p in enumerate(target.parameters)}
     draws["diverging"] = raw["diverging"]
     components: list[Component]

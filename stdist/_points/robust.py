@@ -8,7 +8,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from stdist._latent.priors import Theta
 from stdist._points import chains, nuts
-from stdist._points.fitted import Fitted, coefficient_labels, noise_sds
+from stdist._points.fitted import Fitted, coefficient_draws, coefficient_labels, noise_sds
 from stdist._points.kriging import Kriging
 from stdist._points.log_gaussian import (
     COEFFICIENT_SD,
@@ -37,8 +37,7 @@ def fit_robust(data: Observations, options: PointOptions, runner: Runner) -> Fit
     priors = PRIORS[options.priors]
     raw = chains.run_chains(partial(_chain, data, fixed, priors, options.draws), options, runner)
 
-    coefficients = data.coefficients.offset + raw["coefficients"] @ data.coefficients.matrix.T
-    draws = dict(zip(coefficient_labels(data), np.moveaxis(coefficients, -1, 0), strict=True))
+    draws = coefficient_draws(data, raw["coefficients"])
     draws |= {name: raw["values"][..., j] for j, name in enumerate(PARAMETERS) if name not in fixed}
     draws |= {"lambda": np.exp(raw["log_lambda"]), "diverging": raw["diverging"]}
     diagnostics, converged = chains.diagnose(draws)

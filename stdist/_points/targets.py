@@ -1,17 +1,39 @@
 """Tables of places to predict at."""
 
+import warnings
 from collections.abc import Sequence
 from numbers import Integral
 
 import numpy as np
 import pandas as pd
 
-from stdist._errors import InputError
+from stdist._errors import InputError, StdistWarning
 from stdist._io import tables
+from stdist._points.fitted import Fitted
 from stdist._points.observations import Layout
 from stdist._points.options import is_number
+from stdist._runner import Runner
 
 _MOST_CELLS = 10_000_000
+
+
+class Targets:
+    """A table to predict at, checked before any fitting."""
+
+    def __init__(self, table: pd.DataFrame, layout: Layout, thresholds: float | Sequence[float]) -> None:
+        self._table, self._family = table, layout.options.family
+        self._thresholds = _check_thresholds(thresholds, self._family)
+        try:
+            self._rows, self._size = layout.rows(table)
+        except InputError as error:
+            raise InputError(f"In the table to predict at: {error}") from None
+        if lacking := int(np.isnan(self._rows.offset).sum()):
+            message = f"{lacking} of {len(table)} rows lack a covariate, so their predictions are empty."
+            warnings.warn(message, StdistWarning, stacklevel=3)
+
+    def predict(self, fitted: Fitted, runner: Runner) -> pd.DataFrame:
+        columns = fitted.predictor.columns(self._family, self._rows, self._size, self._thresholds, runner)
+        return tables.with_columns(self._table, columns)
 
 
 def grid_table(table: pd.DataFrame, layout: Layout, cells: int) -> pd.DataFrame:
@@ -43,7 +65,7 @@ def grid_table(table: pd.DataFrame, layout: Layout, cells: int) -> pd.DataFrame:
     return grid
 
 
-def check_thresholds(thresholds: float | Sequence[float], family: str) -> list[float]:
+def _check_thresholds(thresholds: float | Sequence[float], family: str) -> list[float]:
     """Levels of a Gaussian response, of a Poisson rate or of a binomial probability."""
     levels = list(np.atleast_1d(np.asarray(thresholds, dtype=object)))
     low, high, kind = {

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from stdist._errors import InputError
+from stdist._grid.fit_plots import axes_or_new
 from stdist._io import tables
 from stdist._io.fits import Estimate
 from stdist._points.matern import matern
@@ -35,7 +35,7 @@ def prediction_map(
     values = tables.numeric_column(predictions, column)
     x, y = tables.coordinate_columns(predictions, options.coords).T
     (columns, across), (rows, down) = (np.unique(axis, return_inverse=True) for axis in (x, y))
-    ax = ax or plt.subplots(layout="constrained")[1]
+    ax = axes_or_new(ax)
     colours: Any
     if min(len(rows), len(columns)) > 5 and len(rows) * len(columns) <= 3 * len(values):
         image = np.full((len(rows), len(columns)), np.nan)
@@ -56,7 +56,7 @@ def prediction_map(
 
 def correlation(range_: Estimate, smoothness: float, diameter: float, unit: str, ax: Axes | None) -> Axes:
     """The Matern curve, out to where it has died away or the data end."""
-    ax = ax or plt.subplots(layout="constrained")[1]
+    ax = axes_or_new(ax)
     distance = np.linspace(0, min(diameter, 2 * range_.upper), 200)
     near, far = (matern(distance, bound, smoothness) for bound in (range_.lower, range_.upper))
     ax.fill_between(distance, near, far, alpha=0.25, linewidth=0, label="95% interval of the range")
@@ -68,7 +68,7 @@ def correlation(range_: Estimate, smoothness: float, diameter: float, unit: str,
 
 def outliers(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Intervals of lambda by data row, the outliers' in red."""
-    ax = ax or plt.subplots(layout="constrained")[1]
+    ax = axes_or_new(ax)
     rows, colours = np.arange(len(table)) + 1, np.where(table["outlier"], "tab:red", "tab:gray").tolist()
     ax.vlines(rows, table["lambda_lower"], table["lambda_upper"], colors=colours)
     ax.scatter(rows, table["lambda"], c=colours, s=12)

@@ -47,10 +47,9 @@ class SarFit(Findings):
 
     def plot_profile(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the profile log-likelihood over the range of rho, on ``ax`` or a new figure."""
-        if ax is None:
-            import matplotlib.pyplot as plt
+        from stdist._grid.fit_plots import axes_or_new
 
-            ax = plt.subplots(layout="constrained")[1]
+        ax = axes_or_new(ax)
         rho = self.parameters["rho"]
         ax.plot(self.profile["rho"], self.profile["log_likelihood"], marker=".", label="profile")
         ax.axvline(rho.estimate, color="black", linewidth=1, label=f"estimate, {rho.estimate:.4g}")
