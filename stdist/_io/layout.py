@@ -119,9 +119,10 @@ def find_layout(dataset: xr.Dataset, name: str, select: Mapping[str, Any], time_
     variable = dataset.variables[name]
     dims = [str(dim) for dim in variable.dims]
     if variable.dtype.kind not in "biuf" or len(set(dims)) < 2 or not variable.size:
+        others = [each for each in gridded_variables(dataset) if each != name]
         raise InputError(
             f"{name!r} holds {variable.dtype} over {dict(variable.sizes)}, which is not a grid of numbers. "
-            f"Choose another with --var: {listing(gridded_variables(dataset))}."
+            + (f"Choose another with --var: {listing(others)}." if others else "Give an image or a cube.")
         )
     if time_dim is not None and time_dim not in dims:
         raise InputError(f"--time-dim {time_dim!r} is not a dimension of {name!r}: {listing(dims)}.")

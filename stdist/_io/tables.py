@@ -8,7 +8,7 @@ import difflib
 import os
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -125,8 +125,17 @@ def _typed_columns(texts: Mapping[str, Sequence[str]], decimal: str | None, sepa
     return columns
 
 
+def check_column_name(name: object) -> None:
+    """Refuse a column's values, or anything else, in place of its name."""
+    if not isinstance(name, str):
+        raise InputError(
+            f"A column is given by its name, not by a {type(name).__name__}. Put the values in the table."
+        )
+
+
 def find_column(table: pd.DataFrame, name: str) -> str:
     """The table's spelling of ``name``; letter case counts only if two columns differ by it."""
+    check_column_name(name)
     if name in table.columns:
         return name
 
@@ -192,6 +201,8 @@ def coordinate_columns(table: pd.DataFrame, coords: str | Sequence[str]) -> np.n
 
 def coordinate_names(coords: str | Sequence[str]) -> list[str]:
     """The two column names in ``"X,Y"`` or ``("X", "Y")``."""
+    if not isinstance(coords, Iterable) or (isinstance(coords, np.ndarray) and coords.ndim != 1):
+        check_column_name(coords)
     names = [str(name).strip() for name in (coords.split(",") if isinstance(coords, str) else coords)]
     if len(names) != 2 or names[0] == names[1]:
         raise InputError(f"--coords {coords!r} must name two different columns, as in --coords x,y.")

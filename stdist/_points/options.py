@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from stdist._errors import InputError
+from stdist._io.tables import check_column_name
 from stdist._points.matern import LARGEST_SMOOTHNESS
 
 _CHOICES = {
@@ -46,6 +47,9 @@ class PointOptions:
     seed: int
 
     def __post_init__(self) -> None:
+        for column in self.time, self.exposure, self.trials:
+            if column is not None:
+                check_column_name(column)
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 listed = ", ".join(filter(None, choices))

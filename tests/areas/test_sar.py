@@ -83,6 +83,7 @@ def test_one_way_chain_is_a_time_series(towns):
         ({}, {"weights": "absent.gal"}, "Cannot read"),
         ({}, {"weights": np.eye(3)}, r"shape \(60, 60\)"),
         ({}, {"weights": {}}, "not dict"),
+        ({}, NEAREST | {"coords": np.ones((60, 2))}, "by its name"),
         ({"y": 3.0}, NEAREST, "constant"),
         ({"y": [1, 2, 4] + [None] * 57}, NEAREST, "Only 3 units"),
         ({"x": [None, *range(59)]}, NEAREST, r"covariate is missing in 1 data rows \(first: 1\)"),

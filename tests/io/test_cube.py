@@ -163,7 +163,7 @@ def test_duplicate_times_are_settled_by_an_option(sst, read):
         (lambda a: a.assign_coords(lat=a.lat.clip(max=47)), {}, "'lat' has the value 47 twice"),
         (lambda a: a[:, 0, 0], {}, "no variable on a grid|not a grid"),
         (lambda a: a[:, 0], {}, "no two of them are horizontal"),
-        (lambda a: a[:0], {}, "not a grid"),
+        (lambda a: a[:0], {}, "not a grid of numbers. Give an image"),
         (lambda a: a, {"bbox": "100,0,110,10"}, "holds no cell. The grid spans -6,40,6,48"),
         (lambda a: a, {"bbox": "1,2,3"}, "WEST,SOUTH,EAST,NORTH"),
         (lambda a: a, {"start": "2021"}, "runs from 2020-01-01"),
