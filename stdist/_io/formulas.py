@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,6 @@ class Terms:
                 or (_holds_labels(table, name) and (not arithmetic or self._translator.texts))
             }
             frame = self._frame(table).dropna()
-            self._context = {**FUNCTIONS, **self._translator.texts}
             formula = Formula(code, _ordering="degree")
             self._spec = formula.get_model_matrix(frame, context=self._context, na_action="ignore").model_spec
         codes = self._spec.column_names
@@ -67,6 +67,11 @@ class Terms:
                 "correct the value, leave it empty or change the formula."
             )
         return values[:, ~self._is_offset], values[:, self._is_offset].sum(axis=1)
+
+    @property
+    def _context(self) -> dict[str, Any]:
+        """Not stored, since some of the functions cannot be pickled."""
+        return {**FUNCTIONS, **self._translator.texts}
 
     def _expression(self, text: str) -> str:
         code = f"I({self._translator.translate(text)})"

@@ -1,6 +1,7 @@
 """`stdist points` as users meet it."""
 
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -155,3 +156,8 @@ def test_summaries_and_plots(fit, stations):
     gridded = fit(formula="gaussian ~ 1", time="t", field="exact", grid=8, fix=THETA | {"ar1": 0.5})
     shown = gridded.plot(time=2).collections[0].get_array()
     np.testing.assert_allclose(shown.ravel(), gridded.predictions.query("t == 2")["mean"])
+
+
+def test_a_pickled_fit_predicts_the_same(fit, stations):
+    found = fit(formula="gaussian ~ scale(c) + C(t)", fix=THETA)
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(found)).predict(stations), found.predictions)
