@@ -10,7 +10,7 @@ import xarray as xr
 from stdist._errors import InputError
 from stdist._io.attributes import COMPLETE, RECORD
 from stdist._io.fits import check_format
-from stdist._io.folders import Place, locate, normalise
+from stdist._io.folders import Place, is_remote, locate, normalise
 from stdist._io.sources import FILE_LOCK, Source, local_copy
 from stdist._io.variables import ROLES, SAMPLE_DIM
 
@@ -54,6 +54,8 @@ def _zarr_attributes(store: Place) -> dict[str, Any]:
 def open_result(path: str | os.PathLike[str], *, chunked: bool = True) -> xr.Dataset:
     """Open an output lazily, backed by Dask if ``chunked``."""
     address = normalise(path)
+    if not is_remote(address) and not os.path.exists(address):
+        raise InputError(f"Cannot open {path}: it does not exist. Give an output of `stdist fill`.")
     kind = output_kind(address)
     if kind == "geotiff":
         return _open_geotiffs(address)

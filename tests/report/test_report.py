@@ -179,6 +179,7 @@ def test_bad_input_exits_with_2_and_writes_nothing(filled, lake, validation, tmp
         (tmp_path / f"{name}.json").write_text(json.dumps(document | change))
     for arguments, message in {
         "absent.zarr -o r.html": "Cannot open",
+        "absent.tif -o r.html": "it does not exist",
         "input.nc -o r.html": "not one result",
         "newer.nc -o r.html": "Upgrade",
         "out.nc -o out.nc --overwrite": "ends in .html",
