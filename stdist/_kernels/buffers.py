@@ -33,6 +33,14 @@ def borrow(size: int, owner: object) -> np.ndarray:
     return vector
 
 
+def aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """An uninitialised array that starts on a cache line."""
+    size = shape[0] * shape[1] * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
 def _take(size: int) -> np.ndarray:
     # Single deque operations only: a lock could deadlock against a finaliser in the same thread.
     with suppress(IndexError):

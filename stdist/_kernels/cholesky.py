@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from stdist._kernels.blas import LANES, LOWER, N, T, add_first_lanes, add_lanes, at, gemm, syrk
+from stdist._kernels.blas import LOWER, N, at, syrk
 from stdist._kernels.fronts import PANEL, Fronts
 from stdist._kernels.jit import kernel, subroutine
+from stdist._kernels.lanes import LANES, add_first_lanes, add_lanes
+from stdist._kernels.products import add_lower_product, set_lower_product, times_upper
 
-# Below this many products, strips of dgemm beat dsyrk, which copies its operands.
+# Below this many products dsyrk is the slower, because it copies its operands.
 _SMALL_UPDATE = 20_000_000
-_STRIP = 24
+_DEPTH = 64
+_NEGLIGIBLE = 1e-19  # Products of smaller floats underflow, which many processors are slow at.
 
 
 @subroutine
@@ -48,15 +51,6 @@ def _invert_block(block: Any, stride: int, width: int, rows: Any, inverse: Any) 
 
 
 @subroutine
-def _divide(rows: Any, stride: int, count: int, width: int, inverse: Any, result: Any) -> None:
-    """``result = rows L^-T``, a few columns at a time so as to skip most of the triangle's zeros."""
-    for begin in range(0, width, LANES):
-        end = min(begin + LANES, width)
-        triangle, target = at(inverse, begin * width), at(result, begin * count)
-        gemm((N, N, count, end - begin, end, 1.0, rows, stride, triangle, width, 0.0, target, count))
-
-
-@subroutine
 def _eliminate(columns: Any, height: int, pivots: int, panel: Any, scratch: Any) -> float:
     """Factorise a front's pivot columns into panels; return their log-determinant, or NaN.
 
@@ -66,12 +60,13 @@ def _eliminate(columns: Any, height: int, pivots: int, panel: Any, scratch: Any)
     for j in range(0, pivots, PANEL):
         width = min(PANEL, pivots - j)
         below = height - j - width
-        block, done, lower = at(columns, j * height + j), at(columns, j), at(panel, width * width)
-        if j > 0:
-            gemm((N, T, height - j, width, j, -1.0, done, height, done, height, 1.0, block, height))
+        block, lower = at(columns, j * height + j), at(panel, width * width)
+        for i in range(0, j, _DEPTH):
+            done = at(columns, i * height + j)
+            depth = min(_DEPTH, j - i)
+            add_lower_product((height - j, width, depth, -1.0, done, height, done, height, 1, block, height))
         log_determinant += _invert_block(block, height, width, scratch, panel)
-        if below > 0:
-            _divide(at(block, width), height, below, width, panel, lower)
+        times_upper((below, width, width, 1.0, at(block, width), height, panel, 1, width, lower, below))
         if pivots > PANEL:
             for column in range(width):
                 for row in range(below):
@@ -83,15 +78,10 @@ def _eliminate(columns: Any, height: int, pivots: int, panel: Any, scratch: Any)
 @subroutine
 def _form_update(update: Any, size: int, rows: Any, stride: int, pivots: int) -> None:
     """Set the lower triangle of ``update`` to ``-rows rows'``."""
-    if pivots == 0:
-        for index in range(size * size):
-            update[index] = 0.0
-    elif size * size * pivots > _SMALL_UPDATE:
+    if size * size * pivots > _SMALL_UPDATE:
         syrk((LOWER, N, size, pivots, -1.0, rows, stride, 0.0, update, size))
     else:
-        for j in range(0, size, _STRIP):
-            later, strip, width = at(rows, j), at(update, j * size + j), min(_STRIP, size - j)
-            gemm((N, T, size - j, width, pivots, -1.0, later, stride, later, stride, 0.0, strip, size))
+        set_lower_product((size, size, pivots, -1.0, rows, stride, rows, stride, 1, update, size))
 
 
 @subroutine
@@ -168,3 +158,20 @@ def factorise_fronts(
         _form_update(update, size, rows, stride, pivots)
         _extend_add(fronts, node, at(work, 0), update, size, pivots, height, at(runs, 0))
     return log_determinant
+
+
+@kernel
+def round_panels(fronts: Fronts, factor: np.ndarray, scale: float, rounded: np.ndarray) -> None:
+    """Write the panels of ``scale * L`` as floats."""
+    first, border_starts, start = fronts.first, fronts.border_starts, 0
+    for node in range(len(first) - 1):
+        height = first[node + 1] - first[node] + border_starts[node + 1] - border_starts[node]
+        for j in range(first[node], first[node + 1], PANEL):
+            width = min(PANEL, first[node + 1] - j)
+            height -= width
+            for count, multiplier in ((width * width, 1.0 / scale), (height * width, scale)):
+                source, target = at(factor, start), at(rounded, start)
+                for index in range(count):
+                    value = multiplier * source[index]
+                    target[index] = value if abs(value) > _NEGLIGIBLE else 0.0
+                start += count

@@ -9,25 +9,33 @@ from typing import Any
 
 import numpy as np
 
-from stdist._kernels.blas import N, T, at, gemm
+from stdist._kernels.blas import N, at, gemm
 from stdist._kernels.fronts import PANEL, Fronts
 from stdist._kernels.jit import kernel, subroutine
+from stdist._kernels.products import add_product, set_product, times_lower
+
+_DEPTH = 96
+_SMALL_BORDER = 300  # Up to here dgemm is the slower, because it copies its operands.
 
 
 @subroutine
 def _invert_panel(block: Any, height: int, width: int, below: int, panel: Any, scratch: Any) -> None:
     """Extend the inverse, known in both triangles after ``block``, by one panel."""
-    gemm((N, T, width, width, width, 1.0, panel, width, panel, width, 0.0, block, height))
-    if below == 0:
-        return
     lower, under, beside = at(panel, width * width), at(block, width), at(block, width * height)
     known = at(beside, width)
-    gemm((N, T, below, width, width, 1.0, lower, below, panel, width, 0.0, scratch, below))
-    gemm((N, N, below, width, below, -1.0, known, height, scratch, below, 0.0, under, height))
+    times_lower((width, width, width, 1.0, panel, width, panel, width, 1, block, height))
+    times_lower((below, width, width, 1.0, lower, below, panel, width, 1, scratch, below))
+    if below > _SMALL_BORDER:
+        gemm((N, N, below, width, below, -1.0, known, height, scratch, below, 0.0, under, height))
+    else:
+        set_product((below, width, min(below, _DEPTH), -1.0, known, height, scratch, 1, below, under, height))
+        for i in range(_DEPTH, below, _DEPTH):
+            depth, strip = min(_DEPTH, below - i), at(known, i * height)
+            add_product((below, width, depth, -1.0, strip, height, at(scratch, i), 1, below, under, height))
     for row in range(below):
         for column in range(width):
             beside[row * height + column] = under[column * height + row]
-    gemm((N, N, width, width, below, -1.0, beside, height, scratch, below, 1.0, block, height))
+    add_product((width, width, below, -1.0, beside, height, scratch, 1, below, block, height))
 
 
 @kernel

@@ -4,31 +4,62 @@ Row i of A has ``weights[i, k]`` in column ``index[i, k]``; W is diagonal. A *sl
 position of an entry among the values of a lower triangle stored by columns.
 """
 
+from typing import Any
+
 import numpy as np
 
-from stdist._kernels.jit import kernel
+from stdist._kernels.blas import at
+from stdist._kernels.jit import kernel, subroutine
+from stdist._kernels.lanes import LANES, load, plus, store, zeros
+
+
+@subroutine
+def _combine(nodes: Any, weights: Any, count: int, x: Any, width: int, row: Any) -> None:
+    """Set ``row`` to a weighted sum of some rows of x."""
+    whole = width - width % LANES
+    for r in range(0, whole, LANES):
+        sums = zeros()
+        for k in range(count):
+            sums = plus(sums, weights[k], load(at(x, nodes[k] * width + r)))
+        store(at(row, r), sums)
+    for r in range(whole, width):
+        total = 0.0
+        for k in range(count):
+            total += weights[k] * x[nodes[k] * width + r]
+        row[r] = total
+
+
+@subroutine
+def _spread(nodes: Any, weights: Any, count: int, scale: float, row: Any, width: int, out: Any) -> None:
+    """Add multiples of ``scale * row`` to some rows of ``out``."""
+    whole = width - width % LANES
+    for r in range(0, whole, LANES):
+        given = plus(zeros(), scale, load(at(row, r)))
+        for k in range(count):
+            place = at(out, nodes[k] * width + r)
+            store(place, plus(load(place), weights[k], given))
+    for r in range(whole, width):
+        value = scale * row[r]
+        for k in range(count):
+            out[nodes[k] * width + r] += weights[k] * value
 
 
 @kernel
-def project(index: np.ndarray, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return A x for x of shape (n, r)."""
-    out = np.zeros((index.shape[0], x.shape[1]))
+def project(index: np.ndarray, weights: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """Write A x into ``out``, for x of shape (n, r)."""
+    terms, width = index.shape[1], x.shape[1]
     for i in range(index.shape[0]):
-        for k in range(index.shape[1]):
-            weight, node = weights[i, k], index[i, k]
-            for r in range(x.shape[1]):
-                out[i, r] += weight * x[node, r]
-    return out
+        _combine(at(index, i * terms), at(weights, i * terms), terms, at(x, 0), width, at(out, i * width))
 
 
 @kernel
 def scatter(index: np.ndarray, weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
     """Add A' rows to ``out``, of shape (n, r)."""
+    terms, width = index.shape[1], rows.shape[1]
     for i in range(index.shape[0]):
-        for k in range(index.shape[1]):
-            weight, node = weights[i, k], index[i, k]
-            for r in range(rows.shape[1]):
-                out[node, r] += weight * rows[i, r]
+        _spread(
+            at(index, i * terms), at(weights, i * terms), terms, 1.0, at(rows, i * width), width, at(out, 0)
+        )
 
 
 @kernel
@@ -41,45 +72,31 @@ def couple(
     x: np.ndarray,
     out: np.ndarray,
     shift: int,
+    scratch: np.ndarray,
 ) -> None:
     """Add A_target' W A_source x to ``out``, whose first row is node ``shift``.
 
-    ``source`` and ``target`` are ranges of k, which select terms of A.
+    ``source`` and ``target`` are ranges of k, which select terms of A. ``scratch`` holds a row of x.
     """
-    width = x.shape[1]
-    row = np.empty(width)
+    terms, width = index.shape[1], x.shape[1]
+    row, shifted = at(scratch, 0), at(out, -shift * width)
     for i in range(index.shape[0]):
-        if precision[i] == 0.0:
-            continue
-        for r in range(width):
-            row[r] = 0.0
-        for k in range(source[0], source[1]):
-            weight, node = weights[i, k] * precision[i], index[i, k]
-            for r in range(width):
-                row[r] += weight * x[node, r]
-        for k in range(target[0], target[1]):
-            weight, node = weights[i, k], index[i, k] - shift
-            for r in range(width):
-                out[node, r] += weight * row[r]
+        if precision[i] != 0.0:
+            k, count = i * terms + source[0], source[1] - source[0]
+            _combine(at(index, k), at(weights, k), count, at(x, 0), width, row)
+            k, count = i * terms + target[0], target[1] - target[0]
+            _spread(at(index, k), at(weights, k), count, precision[i], row, width, shifted)
 
 
 @kernel
-def sparse_product(indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return M x for a CSR matrix M and x of shape (n, r)."""
-    size, width = len(indptr) - 1, x.shape[1]
-    out = np.zeros((size, width))
-    for i in range(size):
-        if width == 1:
-            total = 0.0
-            for p in range(indptr[i], indptr[i + 1]):
-                total += values[p] * x[indices[p], 0]
-            out[i, 0] = total
-        else:
-            for p in range(indptr[i], indptr[i + 1]):
-                value, j = values[p], indices[p]
-                for r in range(width):
-                    out[i, r] += value * x[j, r]
-    return out
+def sparse_product(
+    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    """Write M x into ``out``, for a CSR matrix M and x of shape (n, r)."""
+    width = x.shape[1]
+    for i in range(len(indptr) - 1):
+        first, count = indptr[i], indptr[i + 1] - indptr[i]
+        _combine(at(indices, first), at(values, first), count, at(x, 0), width, at(out, i * width))
 
 
 @kernel

@@ -12,14 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stdist._kernels.blas import LANES
-from stdist._kernels.buffers import borrow
-from stdist._kernels.cholesky import factorise_fronts
+from stdist._kernels.buffers import aligned, borrow
+from stdist._kernels.cholesky import factorise_fronts, round_panels
 from stdist._kernels.dissection import dissect
 from stdist._kernels.fronts import PANEL, Fronts, build_fronts
 from stdist._kernels.graphs import build_graph
 from stdist._kernels.inversion import invert_fronts
-from stdist._kernels.substitution import substitute_backward, substitute_forward
+from stdist._kernels.products import SLACK, VECTOR_BYTES
+from stdist._kernels.streaming import stream_backward, stream_forward
+from stdist._kernels.substitution import pick_rows, substitute_backward, substitute_forward
 
 # Places in the pattern and in a front are 32-bit numbers.
 _MOST_ENTRIES = 2**31 - 1
@@ -54,7 +55,7 @@ class Analysis:
         if self._tallest > _TALLEST_FRONT:
             raise MemoryError(f"the factor would hold a dense block of {self._tallest} rows")
         work, panels = borrow(self.work_bytes // 8, self), borrow(self.factor_bytes // 8, self)
-        panels[-LANES:] = 0.0
+        panels[-SLACK:] = 0.0
         runs = np.empty(self._tallest + 1, np.int64)
         log_determinant = factorise_fronts(self._fronts, values, panels, work, np.empty(PANEL**2), runs)
         if np.isnan(log_determinant):
@@ -70,39 +71,52 @@ class Factor:
     """log |Q|."""
     _analysis: Analysis
     _panels: np.ndarray
+    _scale: float = 1.0  # The panels hold L times this.
 
     def solve(self, b: ArrayLike) -> np.ndarray:
         """Q^-1 b, for ``b`` of shape (n,) or (n, k)."""
-        x = self._checked(b).take(self._analysis._order, axis=0)
-        return self._substitute(x, forward=True)
+        analysis, b = self._analysis, np.require(b, np.float64, ["C", "W"])
+        if b.ndim not in (1, 2) or len(b) != analysis.size:
+            raise ValueError(f"expected a vector or matrix of {analysis.size} rows, not {b.shape}")
+        if b.size == 0:
+            return b.copy()
+        if b.size == len(b):
+            return self._solve_one(b.ravel()).reshape(b.shape)
+        lanes = VECTOR_BYTES // self._panels.itemsize
+        rows = aligned((len(b) + PANEL, -(-b.shape[1] // lanes) * lanes), self._panels.dtype)
+        x, scratch, solution = rows[PANEL:], rows[:PANEL], np.empty_like(b)
+        pick_rows(b, analysis._order, self._scale, x)
+        substitute_forward(analysis._fronts, self._panels, x, scratch)
+        substitute_backward(analysis._fronts, self._panels, x, scratch)
+        pick_rows(x, analysis._rank, self._scale, solution)
+        return solution
 
-    def sample(self, z: ArrayLike) -> np.ndarray:
-        """P' L^-T z, which has covariance Q^-1 if ``z``, of shape (n,) or (n, k), is standard normal."""
-        return self._substitute(self._checked(z).copy(), forward=False)
+    def _solve_one(self, b: np.ndarray) -> np.ndarray:
+        analysis = self._analysis
+        x, work = b[analysis._order], np.empty(analysis._tallest + 2 * PANEL)
+        stream_forward(analysis._fronts, self._panels, x, work)
+        stream_backward(analysis._fronts, self._panels, x, work)
+        return np.asarray(self._scale**2 * x[analysis._rank])
 
     def selected_inverse(self) -> np.ndarray:
         """Q^-1 at the pattern's entries, in the pattern's order."""
         analysis = self._analysis
         inverse, work = np.empty(len(analysis._fronts.entries)), borrow(analysis.work_bytes // 8, analysis)
-        invert_fronts(analysis._fronts, self._panels, inverse, work, np.empty(analysis._tallest * PANEL))
+        scratch = np.zeros(analysis._tallest * PANEL + SLACK)
+        invert_fronts(analysis._fronts, self._panels.astype(float, copy=False), inverse, work, scratch)
+        inverse *= self._scale**2
         return inverse
 
-    def _checked(self, b: ArrayLike) -> np.ndarray:
-        b = np.asarray(b, np.float64)
-        if b.ndim not in (1, 2) or len(b) != self._analysis.size:
-            raise ValueError(f"expected a vector or matrix of {self._analysis.size} rows, not {b.shape}")
-        return b
+    def rounded(self) -> "Factor":
+        """A copy in single precision, which takes half the memory and solves about twice as fast.
 
-    def _substitute(self, x: np.ndarray, *, forward: bool) -> np.ndarray:
-        if x.size == 0:
-            return x
-        analysis = self._analysis
-        columns = x.reshape(len(x), -1)
-        work = np.empty((analysis._tallest + 2 * PANEL) * columns.shape[1])
-        if forward:
-            substitute_forward(analysis._fronts, self._panels, columns, work)
-        substitute_backward(analysis._fronts, self._panels, columns, work)
-        return x.take(analysis._rank, axis=0)
+        Its relative error is about 1e-7 times the square root of Q's condition number, in any units.
+        """
+        panels = np.empty(len(self._panels), np.float32)
+        scale = float(np.exp(-0.5 * self.log_determinant / self._analysis.size))
+        round_panels(self._analysis._fronts, self._panels, scale, panels)
+        panels[-SLACK:] = 0.0
+        return Factor(self.log_determinant, self._analysis, panels, scale)
 
 
 def analyse(indptr: ArrayLike, indices: ArrayLike, coordinates: ArrayLike | None = None) -> Analysis:
@@ -137,8 +151,8 @@ def analyse(indptr: ArrayLike, indices: ArrayLike, coordinates: ArrayLike | None
     return Analysis(
         size=size,
         flops=float(np.sum((height + 0.5) ** 3 - (border + 0.5) ** 3) / 3),
-        factor_bytes=8 * (int(fronts.factor_starts[-1]) + LANES),
-        work_bytes=8 * (int(work.max()) + LANES),
+        factor_bytes=8 * (int(fronts.factor_starts[-1]) + SLACK),
+        work_bytes=8 * (int(work.max()) + SLACK),
         _order=dissection.order.astype(np.intp),
         _rank=rank,
         _fronts=fronts,

@@ -68,10 +68,6 @@ class DirectSystem:
         """Return S b."""
         return self._factor.solve(b)
 
-    def sample(self, z: np.ndarray) -> np.ndarray:
-        """Turn standard normal columns into draws from N(0, S)."""
-        return self._factor.sample(z)
-
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return S at entries of H's pattern."""
         return np.asarray(self._inverse[self._solver.assembly.locate(rows, columns)])

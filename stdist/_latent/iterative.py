@@ -79,7 +79,7 @@ class IterativeSystem:
             values[slots] = scale * self._state.space[part.name].values
         for group, slots in enumerate(assembly.row_slots):
             add_gram(slots, self._dynamic_weights(group, step), self._weights[group][step], values)
-        return assembly.analysis.factorise(values)
+        return assembly.analysis.factorise(values).rounded()
 
     def _constant_factor(self) -> Factor:
         assembly = self._solver.constant
@@ -112,7 +112,8 @@ class IterativeSystem:
         for group, (index, rows), weights in zip(self._model.groups, self._rows, self._weights, strict=True):
             terms = {"dynamic": (0, group.dynamic), "static": (group.dynamic, index.shape[-1])}
             if group.dynamic < index.shape[-1]:
-                couple(index[step], rows[step], -weights[step], terms[source], terms[target], x, out, shift)
+                ends, row = (terms[source], terms[target]), np.empty(x.shape[1])
+                couple(index[step], rows[step], -weights[step], *ends, x, out, shift, row)
 
     def _times_into(self, x: np.ndarray, out: np.ndarray) -> None:
         """Write H x into ``out``."""
@@ -128,7 +129,7 @@ class IterativeSystem:
                 self._add(results[step + 1], self._off[step], pulled)
             for (index, rows), weights in zip(self._rows, self._weights, strict=True):
                 every = (0, index.shape[-1])
-                couple(index[step], rows[step], weights[step], every, every, x, out, 0)
+                couple(index[step], rows[step], weights[step], every, every, x, out, 0, np.empty(x.shape[1]))
         for part in model.static:
             values = self._state.space[part.name].values
             model.part(part.name, out)[0] += multiply(part.space.pattern, values, model.part(part.name, x)[0])

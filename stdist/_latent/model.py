@@ -66,7 +66,9 @@ class Projector:
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """Return A x, for x of shape (n,) or (n, r)."""
-        return project(self.index, self.weights, _as_columns(x)).reshape(-1, *x.shape[1:])
+        out = np.empty((len(self.index), *x.shape[1:]))
+        project(self.index, self.weights, _as_columns(x), _as_columns(out))
+        return out
 
     def share(self, which: int, shares: int) -> "Projector":
         """Return one of several equal runs of the rows."""
@@ -79,7 +81,7 @@ class Projector:
 
 
 def _as_columns(x: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(x[:, None] if x.ndim == 1 else x)
+    return np.ascontiguousarray(x[:, None] if x.ndim == 1 else x, float)
 
 
 class Group:

@@ -70,7 +70,9 @@ def rows_of(pattern: sparse.csr_array) -> np.ndarray:
 
 def multiply(pattern: sparse.csr_array, values: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return M x for the matrix M with these values on the pattern, and x of shape (nodes, r)."""
-    return sparse_product(pattern.indptr, pattern.indices, values, np.ascontiguousarray(x))
+    out = np.empty(x.shape)
+    sparse_product(pattern.indptr, pattern.indices, values, np.ascontiguousarray(x), out)
+    return out
 
 
 class Effects:

@@ -54,12 +54,12 @@ def check_against_dense(lower, coordinates):
     inverse, entries, size = np.linalg.inv(matrix), lower.tocoo(), len(matrix)
     assert_allclose(factor.log_determinant, np.linalg.slogdet(matrix)[1], atol=1e-9)
     assert_allclose(factor.selected_inverse(), inverse[entries.row, entries.col], atol=1e-11)
-    root = factor.sample(np.eye(size))
-    assert_allclose(root @ root.T, inverse, atol=1e-11)
+    rounded = factor.rounded()
+    assert_allclose(rounded.selected_inverse(), inverse[entries.row, entries.col], atol=1e-5 * inverse.max())
     for shape in [(size,), (size, 1), (size, 3), (size, 19)]:
         b = np.random.default_rng(1).normal(size=shape)
         assert_allclose(factor.solve(b), inverse @ b, atol=1e-10)
-        assert_allclose(factor.sample(b), root @ b, atol=1e-10)
+        assert_allclose(rounded.solve(b), inverse @ b, atol=1e-5 * abs(inverse @ b).max())
 
 
 PATTERNS = {
@@ -101,7 +101,9 @@ def test_nothing_depends_on_unwritten_memory(monkeypatch):
             return getattr(np, name)
 
         def empty(self, shape, dtype=float):
-            return np.full(shape, np.nan if dtype is float else -1, dtype)
+            return np.full(
+                shape, np.nan if np.dtype(dtype).kind == "f" else np.array(-1).astype(dtype), dtype
+            )
 
     for module in ("solver", "buffers"):
         monkeypatch.setattr(f"stdist._kernels.{module}.np", Poisoned())
@@ -137,6 +139,15 @@ def test_badly_scaled_and_nearly_singular():
     assert_allclose(variances, (np.linalg.inv(root) ** 2).sum(axis=0), rtol=1e-5)
 
 
+@pytest.mark.parametrize("units", [1e-60, 1.0, 1e60])
+def test_a_rounded_factor_serves_in_any_units(units):
+    pattern, coordinates = lattice(12)
+    lower, b = lower_triangle(pattern), np.random.default_rng(0).normal(size=(144, 5)) * units
+    factor = analysis_of(pattern, coordinates).factorise(units**2 * lower.data)
+    for given in b, b[:, 0]:
+        assert_allclose(units * factor.rounded().solve(given), units * factor.solve(given), atol=1e-6)
+
+
 @pytest.mark.parametrize("value", [-1.0, np.nan, np.inf])
 def test_not_positive_definite(value):
     lower = lower_triangle(lattice(9)[0])
@@ -169,7 +180,7 @@ def test_threads_share_an_analysis_and_inputs_are_kept():
         answers = list(pool.map(lambda k: 4**k * analysis.factorise(4**k * lower.data).solve(b), range(12)))
     for answer in answers:
         assert_array_equal(answer, answers[0])
-    assert_array_equal(analysis.factorise(lower.data).sample(b[:, :0]), b[:, :0])
+    assert_array_equal(analysis.factorise(lower.data).solve(b[:, :0]), b[:, :0])
 
 
 def test_the_separator_is_a_minimum_vertex_cover():

@@ -155,11 +155,10 @@ def test_iterative_solver_equals_direct():
     b = np.random.default_rng(0).normal(size=(model.size, 3))
     np.testing.assert_allclose(system.solve(b, tolerance=1e-20), direct.system.solve(b), atol=1e-7)
     # The columns of a square root of H^-1 act as draws with no Monte Carlo error.
-    between = direct.state.projectors[0].times(
-        system.conditional_means(direct.system.sample(np.eye(model.size)))
-    )
+    root = np.linalg.cholesky(direct.system.solve(np.eye(model.size)))
+    between = direct.state.projectors[0].times(system.conditional_means(root))
     variance = system.conditional_variance(0) + (between**2).sum(axis=1)
-    np.testing.assert_allclose(variance, direct.system.variance(0), atol=1e-7)
+    np.testing.assert_allclose(variance, direct.system.variance(0), rtol=1e-5)
 
 
 @pytest.mark.parametrize("with_information", [True, False])
