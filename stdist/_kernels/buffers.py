@@ -33,12 +33,11 @@ def borrow(size: int, owner: object) -> np.ndarray:
     return vector
 
 
-def aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-    """An uninitialised array that starts on a cache line."""
-    size = shape[0] * shape[1] * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+def aligned(rows: int, columns: int) -> np.ndarray:
+    """An uninitialised matrix that starts on a cache line."""
+    raw = np.empty(rows * columns + 8)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + rows * columns].reshape(rows, columns)
 
 
 def _take(size: int) -> np.ndarray:

@@ -14,7 +14,6 @@ from stdist._kernels.products import add_lower_product, set_lower_product, times
 # Below this many products dsyrk is the slower, because it copies its operands.
 _SMALL_UPDATE = 20_000_000
 _DEPTH = 64
-_NEGLIGIBLE = 1e-19  # Products of smaller floats underflow, which many processors are slow at.
 
 
 @subroutine
@@ -158,20 +157,3 @@ def factorise_fronts(
         _form_update(update, size, rows, stride, pivots)
         _extend_add(fronts, node, at(work, 0), update, size, pivots, height, at(runs, 0))
     return log_determinant
-
-
-@kernel
-def round_panels(fronts: Fronts, factor: np.ndarray, scale: float, rounded: np.ndarray) -> None:
-    """Write the panels of ``scale * L`` as floats."""
-    first, border_starts, start = fronts.first, fronts.border_starts, 0
-    for node in range(len(first) - 1):
-        height = first[node + 1] - first[node] + border_starts[node + 1] - border_starts[node]
-        for j in range(first[node], first[node + 1], PANEL):
-            width = min(PANEL, first[node + 1] - j)
-            height -= width
-            for count, multiplier in ((width * width, 1.0 / scale), (height * width, scale)):
-                source, target = at(factor, start), at(rounded, start)
-                for index in range(count):
-                    value = multiplier * source[index]
-                    target[index] = value if abs(value) > _NEGLIGIBLE else 0.0
-                start += count

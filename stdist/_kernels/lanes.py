@@ -32,9 +32,7 @@ def repeat(builder: Any, value: Any, lanes: int = LANES) -> Any:
 
 
 def _load(builder: Any, pointer: Any) -> Any:
-    stored = ir.VectorType(pointer.type.pointee, LANES)
-    vector = builder.load(builder.bitcast(pointer, stored.as_pointer()), align=4)
-    return vector if stored == _VECTOR else builder.fpext(vector, _VECTOR)
+    return builder.load(builder.bitcast(pointer, _VECTOR.as_pointer()), align=8)
 
 
 def _store(builder: Any, pointer: Any, vector: Any) -> None:
@@ -52,7 +50,7 @@ def zeros(_: Any) -> Any:
 
 @intrinsic
 def load(_: Any, source: Any) -> Any:
-    """The doubles, or floats, at a pointer."""
+    """The doubles at a pointer."""
     return _LANES(source), lambda context, builder, signature, values: _load(builder, values[0])
 
 

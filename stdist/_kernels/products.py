@@ -5,7 +5,7 @@ arithmetic. Here C is cut into tiles of up to three vectors by four columns, who
 registers. The code is written as LLVM instructions because Numba has no vector type.
 
 Each product takes one tuple, ``(m, n, k, scale, a, a_stride, b, b_down, b_across, c, c_stride)``. A is m x k
-and C is m x n, column-major; B[i, j] is ``b[i * b_down + j * b_across]``. All are doubles, or all floats.
+and C is m x n, column-major; B[i, j] is ``b[i * b_down + j * b_across]``. All are doubles.
 Columns of A and C are read, and those of C written back unchanged, up to `SLACK` numbers past their end.
 """
 
@@ -34,8 +34,7 @@ class _Writer:
         self.add, self.shape, self.listed = add, shape, listed
         self.m, self.n, self.k, self.scale, self.a, self.a_stride = function.args[:6]
         self.b, self.b_down, self.b_across, self.c, self.c_stride, *self.places = function.args[6:]
-        self.bytes = 8 if self.scale.type == ir.DoubleType() else 4
-        self.lanes = VECTOR_BYTES // self.bytes
+        self.lanes = VECTOR_BYTES // 8
         self.vector = ir.VectorType(self.scale.type, self.lanes)
 
     def least(self, first: Any, second: Any) -> Any:
@@ -97,7 +96,7 @@ class _Writer:
         stop = self.least(builder.add(j, _INDEX(_COLUMNS)), self.k) if self.shape == "upper b" else self.k
         with self.loop(start, stop, 1) as i:
             column, b_row = self.column("a", i, row), builder.gep(self.b, [builder.mul(i, self.b_down)])
-            parts = [builder.load(self.part(column, v), align=self.bytes) for v in range(vectors)]
+            parts = [builder.load(self.part(column, v), align=8) for v in range(vectors)]
             for shift, totals in zip(shifts, sums, strict=True):
                 factor = repeat(builder, builder.load(builder.gep(b_row, [shift])), self.lanes)
                 for part, total in zip(parts, totals, strict=True):
@@ -109,7 +108,7 @@ class _Writer:
         builder, vectors = self.ir, len(sums[0])
         scale = repeat(builder, self.scale, self.lanes)
         used = builder.sub(builder.sub(end, row), _INDEX((vectors - 1) * self.lanes))
-        used = repeat(builder, builder.trunc(used, ir.IntType(8 * self.bytes)), self.lanes)
+        used = repeat(builder, used, self.lanes)
         inside = builder.icmp_signed("<", used.type(list(range(self.lanes))), used)
         whole = builder.icmp_signed("==", builder.sub(end, row), _INDEX(vectors * self.lanes))
         with builder.if_else(whole) as branches:
@@ -121,12 +120,12 @@ class _Writer:
                             column = self.column("c", index, row)
                             for v, total in enumerate(totals):
                                 place = self.part(column, v)
-                                old = builder.load(place, align=self.bytes)
+                                old = builder.load(place, align=8)
                                 new = builder.fmul(scale, total, flags=["contract"])
                                 new = builder.fadd(old, new, flags=["contract"]) if self.add else new
                                 if ragged and v == vectors - 1:
                                     new = builder.select(inside, new, old)
-                                builder.store(new, place, align=self.bytes)
+                                builder.store(new, place, align=8)
 
 
 def _latch(function: Any, head: Any) -> Any:
@@ -144,14 +143,14 @@ def _product(*, add: bool, shape: str = "", listed: str = "") -> Any:
     """
 
     def routine(_: Any, arguments: Any) -> Any:
-        pointer, index = arguments[4], types.int64
+        pointer, index = types.CPointer(types.float64), types.int64
         kinds = [index] * 3 + [pointer.dtype, pointer, index, pointer, index, index, pointer, index]
         kinds += [types.CPointer(types.uint32)] * bool(listed)
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
             given = zip(cgutils.unpack_tuple(builder, values[0]), arguments, kinds, strict=True)
             values = [context.cast(builder, *each) for each in given]
-            name = f"stdist_product_{pointer.dtype}_{VECTOR_BYTES}_{add}_{shape}_{listed}".replace(" ", "_")
+            name = f"stdist_product_{VECTOR_BYTES}_{add}_{shape}_{listed}".replace(" ", "_")
             prototype = ir.FunctionType(ir.VoidType(), [value.type for value in values])
             function = cgutils.get_or_insert_function(builder.module, prototype, name)
             if function.is_declaration:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stdist._kernels.buffers import aligned, borrow
-from stdist._kernels.cholesky import factorise_fronts, round_panels
+from stdist._kernels.cholesky import factorise_fronts
 from stdist._kernels.dissection import dissect
 from stdist._kernels.fronts import PANEL, Fronts, build_fronts
 from stdist._kernels.graphs import build_graph
@@ -71,7 +71,6 @@ class Factor:
     """log |Q|."""
     _analysis: Analysis
     _panels: np.ndarray
-    _scale: float = 1.0  # The panels hold L times this.
 
     def solve(self, b: ArrayLike) -> np.ndarray:
         """Q^-1 b, for ``b`` of shape (n,) or (n, k)."""
@@ -82,13 +81,13 @@ class Factor:
             return b.copy()
         if b.size == len(b):
             return self._solve_one(b.ravel()).reshape(b.shape)
-        lanes = VECTOR_BYTES // self._panels.itemsize
-        rows = aligned((len(b) + PANEL, -(-b.shape[1] // lanes) * lanes), self._panels.dtype)
+        lanes = VECTOR_BYTES // 8
+        rows = aligned(len(b) + PANEL, -(-b.shape[1] // lanes) * lanes)
         x, scratch, solution = rows[PANEL:], rows[:PANEL], np.empty_like(b)
-        pick_rows(b, analysis._order, self._scale, x)
+        pick_rows(b, analysis._order, x)
         substitute_forward(analysis._fronts, self._panels, x, scratch)
         substitute_backward(analysis._fronts, self._panels, x, scratch)
-        pick_rows(x, analysis._rank, self._scale, solution)
+        pick_rows(x, analysis._rank, solution)
         return solution
 
     def _solve_one(self, b: np.ndarray) -> np.ndarray:
@@ -96,27 +95,15 @@ class Factor:
         x, work = b[analysis._order], np.empty(analysis._tallest + 2 * PANEL)
         stream_forward(analysis._fronts, self._panels, x, work)
         stream_backward(analysis._fronts, self._panels, x, work)
-        return np.asarray(self._scale**2 * x[analysis._rank])
+        return np.asarray(x[analysis._rank])
 
     def selected_inverse(self) -> np.ndarray:
         """Q^-1 at the pattern's entries, in the pattern's order."""
         analysis = self._analysis
         inverse, work = np.empty(len(analysis._fronts.entries)), borrow(analysis.work_bytes // 8, analysis)
         scratch = np.zeros(analysis._tallest * PANEL + SLACK)
-        invert_fronts(analysis._fronts, self._panels.astype(float, copy=False), inverse, work, scratch)
-        inverse *= self._scale**2
+        invert_fronts(analysis._fronts, self._panels, inverse, work, scratch)
         return inverse
-
-    def rounded(self) -> "Factor":
-        """A copy in single precision, which takes half the memory and solves about twice as fast.
-
-        Its relative error is about 1e-7 times the square root of Q's condition number, in any units.
-        """
-        panels = np.empty(len(self._panels), np.float32)
-        scale = float(np.exp(-0.5 * self.log_determinant / self._analysis.size))
-        round_panels(self._analysis._fronts, self._panels, scale, panels)
-        panels[-SLACK:] = 0.0
-        return Factor(self.log_determinant, self._analysis, panels, scale)
 
 
 def analyse(indptr: ArrayLike, indices: ArrayLike, coordinates: ArrayLike | None = None) -> Analysis:

@@ -1,7 +1,7 @@
 """Forward and backward substitution for many right-hand sides, with a factor in the layout of `fronts`.
 
-The right-hand sides are a C-ordered (n, count) array of the factor's type, which `products` sees as
-its transpose. Its rows are whole vectors, and are used where they lie.
+The right-hand sides are a C-ordered (n, count) array, which `products` sees as its transpose.
+Its rows are whole vectors, and are used where they lie.
 """
 
 import numpy as np
@@ -74,12 +74,12 @@ def substitute_backward(fronts: Fronts, factor: np.ndarray, x: np.ndarray, scrat
 
 
 @kernel
-def pick_rows(source: np.ndarray, rows: np.ndarray, scale: float, target: np.ndarray) -> None:
-    """Set ``target`` to ``scale * source[rows]``, cut or padded with zeros to its width."""
+def pick_rows(source: np.ndarray, rows: np.ndarray, target: np.ndarray) -> None:
+    """Set ``target`` to ``source[rows]``, cut or padded with zeros to its width."""
     width = min(source.shape[1], target.shape[1])
     for i in range(len(rows)):
         given, row = at(source, rows[i] * source.shape[1]), at(target, i * target.shape[1])
         for j in range(width):
-            row[j] = scale * given[j]
+            row[j] = given[j]
         for j in range(width, target.shape[1]):
             row[j] = 0.0

@@ -79,7 +79,7 @@ class IterativeSystem:
             values[slots] = scale * self._state.space[part.name].values
         for group, slots in enumerate(assembly.row_slots):
             add_gram(slots, self._dynamic_weights(group, step), self._weights[group][step], values)
-        return assembly.analysis.factorise(values).rounded()
+        return assembly.analysis.factorise(values)
 
     def _constant_factor(self) -> Factor:
         assembly = self._solver.constant

@@ -1,6 +1,7 @@
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from stdist._kernels import products
+from stdist._kernels.blas import at
 from stdist._kernels.dissection import dissect
 from stdist._kernels.graphs import build_graph
 from stdist._kernels.solver import NotPositiveDefinite, analyse
@@ -54,12 +57,9 @@ def check_against_dense(lower, coordinates):
     inverse, entries, size = np.linalg.inv(matrix), lower.tocoo(), len(matrix)
     assert_allclose(factor.log_determinant, np.linalg.slogdet(matrix)[1], atol=1e-9)
     assert_allclose(factor.selected_inverse(), inverse[entries.row, entries.col], atol=1e-11)
-    rounded = factor.rounded()
-    assert_allclose(rounded.selected_inverse(), inverse[entries.row, entries.col], atol=1e-5 * inverse.max())
     for shape in [(size,), (size, 1), (size, 3), (size, 19)]:
         b = np.random.default_rng(1).normal(size=shape)
         assert_allclose(factor.solve(b), inverse @ b, atol=1e-10)
-        assert_allclose(rounded.solve(b), inverse @ b, atol=1e-5 * abs(inverse @ b).max())
 
 
 PATTERNS = {
@@ -101,9 +101,7 @@ def test_nothing_depends_on_unwritten_memory(monkeypatch):
             return getattr(np, name)
 
         def empty(self, shape, dtype=float):
-            return np.full(
-                shape, np.nan if np.dtype(dtype).kind == "f" else np.array(-1).astype(dtype), dtype
-            )
+            return np.full(shape, np.nan if np.dtype(dtype).kind == "f" else np.array(-1), dtype)
 
     for module in ("solver", "buffers"):
         monkeypatch.setattr(f"stdist._kernels.{module}.np", Poisoned())
@@ -137,15 +135,6 @@ def test_badly_scaled_and_nearly_singular():
     assert_allclose(factor.log_determinant, expected, atol=1e-5)
     variances = factor.selected_inverse()[lower.indptr[:-1]] * scale**2
     assert_allclose(variances, (np.linalg.inv(root) ** 2).sum(axis=0), rtol=1e-5)
-
-
-@pytest.mark.parametrize("units", [1e-60, 1.0, 1e60])
-def test_a_rounded_factor_serves_in_any_units(units):
-    pattern, coordinates = lattice(12)
-    lower, b = lower_triangle(pattern), np.random.default_rng(0).normal(size=(144, 5)) * units
-    factor = analysis_of(pattern, coordinates).factorise(units**2 * lower.data)
-    for given in b, b[:, 0]:
-        assert_allclose(units * factor.rounded().solve(given), units * factor.solve(given), atol=1e-6)
 
 
 @pytest.mark.parametrize("value", [-1.0, np.nan, np.inf])
@@ -198,3 +187,21 @@ def test_fill_is_that_of_nested_dissection():
     assert analysis_of(pattern, coordinates * [1e-3, 1e4]).flops < 1.05 * plain.flops
     assert analysis_of(pattern, None).flops < 2 * plain.flops
     assert analysis_of(*two_scales(63, 8)).flops < 1.7 * analysis_of(*lattice(63)).flops
+
+
+@pytest.mark.parametrize("vector_bytes", [32, 64])
+def test_products_at_each_processors_vector_width(monkeypatch, vector_bytes):
+    monkeypatch.setattr(products, "VECTOR_BYTES", vector_bytes)
+    add_product = products.add_product
+
+    @numba.njit
+    def subtract(m, n, k, a, b, c):
+        add_product((m, n, k, -1.0, at(a, 0), m, at(b, 0), n, 1, at(c, 0), m))
+
+    random = np.random.default_rng(0)
+    for m, n, k in random.integers(0, [70, 10, 6], (150, 3)).tolist():
+        a, b, c = (random.normal(size=size + products.SLACK) for size in (m * k, k * n, m * n))
+        expected = c.copy()
+        expected[: m * n] -= (b[: k * n].reshape(k, n).T @ a[: m * k].reshape(k, m)).ravel()
+        subtract(m, n, k, a, b, c)
+        assert_allclose(c, expected, atol=1e-14)

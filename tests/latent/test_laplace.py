@@ -158,7 +158,7 @@ def test_iterative_solver_equals_direct():
     root = np.linalg.cholesky(direct.system.solve(np.eye(model.size)))
     between = direct.state.projectors[0].times(system.conditional_means(root))
     variance = system.conditional_variance(0) + (between**2).sum(axis=1)
-    np.testing.assert_allclose(variance, direct.system.variance(0), rtol=1e-5)
+    np.testing.assert_allclose(variance, direct.system.variance(0), atol=1e-7)
 
 
 @pytest.mark.parametrize("with_information", [True, False])
