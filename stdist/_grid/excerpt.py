@@ -147,7 +147,7 @@ def _scout(source: Source, shape: tuple[int, int, int], runner: Runner) -> Surve
     count, *sizes = source.cube.shape
     down, across = (min(_SCOUTED_BLOCKS, -(-2 * n // edge)) for n, edge in zip(sizes, shape[1:], strict=True))
     steps = np.unique(np.linspace(0, count - 1, _SCOUTED_STEPS).astype(int))
-    found = survey(source, steps, (down, across), runner, most_boxes=_SCOUTED_BOXES)
+    found = survey(source, steps, (down, across), runner, most_boxes=_SCOUTED_BOXES, staged=False)
     if not found.counts.any() and len(steps) < count:
         found = survey(source, np.arange(count), (min(down, 16), min(across, 16)), runner)
     return found

@@ -34,10 +34,10 @@ def fit_grid(source: Source, priors: Priors, runner: Runner) -> Fit:
     cube, spec = source.cube, source.spec
     layout = choose_layout(spec, cube.shape)
     down, across = (min(64, max(1, round(n / layout.edge))) for n in cube.shape[1:])
-    found = survey(source, sampled_steps(cube.shape[0]), (down, across), runner, most_boxes=32)
+    found = survey(source, sampled_steps(cube.shape[0]), (down, across), runner, most_boxes=32, staged=False)
     if found.moments[0, 3] >= found.moments[0, 4]:  # Nothing, or one value: the rest may hold more.
         blocks = min(down, 16), min(across, 16)
-        found = survey(source, np.arange(cube.shape[0]), blocks, runner, most_boxes=2**40)
+        found = survey(source, np.arange(cube.shape[0]), blocks, runner, staged=False)
     review(found, source)
     step = float(np.median(np.diff(cube.times))) if cube.shape[0] > 1 else 1.0
     size = len(spec.effects)

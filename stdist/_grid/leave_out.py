@@ -58,7 +58,7 @@ def _errors(job: Job, tile: Tile) -> np.ndarray:
     rows, columns = (replace(span, reach=min(span.reach, _REACH)) for span in job.spans(tile.box))
     window = read_tile(job.source, steps, (rows, columns))
     problem = job.problem(spec, window)
-    mode = WindowPosterior(problem, DirectSolver(problem.model), theta, 0).mode
+    mode = WindowPosterior(problem, DirectSolver(problem.model), theta).mode
 
     sheet = job.source.read(np.arange(tile.start, tile.stop), tile.box)
     seen = np.isfinite(sheet.response)

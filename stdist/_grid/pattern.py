@@ -12,7 +12,7 @@ import numpy as np
 
 from stdist._grid.draws import Noise
 from stdist._grid.job import Job
-from stdist._grid.solve import WindowPosterior
+from stdist._grid.solve import IterativePosterior
 from stdist._grid.source import Box
 from stdist._grid.tiling import DRAW_BATCH, Tile
 from stdist._grid.window import Window, pool_window, read_tile
@@ -32,7 +32,7 @@ def solve_pattern(job: Job, marks: Any, tile: Tile) -> None:
     if job.source.domain(job.library_steps, tile.box).any():
         window = read_tile(job.source, job.library_steps, job.spans(tile.box))
         problem = job.problem(job.engine.spec, window)
-        posterior = WindowPosterior(
+        posterior = IterativePosterior(
             problem, IterativeSolver(problem.model), job.engine.mode, job.request.seed
         )
 

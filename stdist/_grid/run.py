@@ -17,7 +17,8 @@ from stdist._grid.job import Job, Request
 from stdist._grid.pattern import pattern_layers, solve_pattern
 from stdist._grid.source import Box, Source
 from stdist._grid.survey import Survey, review, survey
-from stdist._grid.tile import Tally, fill_tile
+from stdist._grid.tile import fill_tile
+from stdist._grid.tile_layers import Tally
 from stdist._grid.tile_model import solve_region
 from stdist._grid.tiling import (
     Needs,

@@ -82,8 +82,12 @@ def survey(
     runner: Runner,
     *,
     most_boxes: int | None = None,
+    staged: bool = True,
 ) -> Survey:
-    """Survey these steps in about this many blocks; with ``most_boxes``, only a spread of the grid."""
+    """Survey these steps in about this many blocks; with ``most_boxes``, only a spread of the grid.
+
+    Workers cannot read an array that this process holds, unless it has been ``staged``.
+    """
     _, height, width = source.cube.shape
     edges = [
         np.linspace(0, n, min(n, count) + 1).round().astype(int)
@@ -94,8 +98,7 @@ def survey(
     if sampled:
         boxes = [boxes[i] for i in sorted(np.random.default_rng(0).permutation(len(boxes))[:most_boxes])]
     task = partial(_survey_box, source, steps, edges)
-    # A fit does not stage its input, and workers cannot read an array that this process holds.
-    if len(steps) * height * width <= _LOCAL_CELLS or (most_boxes and source.cube.template.from_xarray):
+    if len(steps) * height * width <= _LOCAL_CELLS or (not staged and source.cube.template.from_xarray):
         results: Iterator[tuple[Box, Any]] = ((box, task(box)) for box in boxes)
     else:
         results = runner.stream(task, boxes, label="Surveying", total=len(boxes))
@@ -108,7 +111,7 @@ def survey(
         parts[box] = part
     found = _combine(steps, edges, [(box, parts[box]) for box in boxes])
     if found.moments[0, 0] == 0 and sampled:
-        return survey(source, steps, blocks, runner, most_boxes=height * width)
+        return survey(source, steps, blocks, runner, staged=staged)
     return found
 
 
@@ -210,15 +213,16 @@ def review(found: Survey, source: Source) -> None:
         )
     extremes = np.exp([least, most]) if source.spec.transform == "log" else np.array([least, most])
     for value in extremes if least < most else ():
-        digits = f"{abs(value):.6g}".replace(".", "")
-        if (
-            (len(digits) >= 3 and set(digits) == {"9"} and abs(value) > 99)
-            or value in (-99, -32767, -32768, 32767, 65535)
-            or abs(value) >= 1e19
-        ):
+        if _looks_like_a_mark(value):
             warnings.warn(
                 f"{name!r} holds {value:g}, which looks like a mark for missing data but is not declared "
                 f"as one. If it is, add --nodata {value:.9g}.",
                 StdistWarning,
                 stacklevel=2,
             )
+
+
+def _looks_like_a_mark(value: float) -> bool:
+    digits = f"{abs(value):.6g}".replace(".", "")
+    nines = abs(value) > 99 and len(digits) >= 3 and set(digits) == {"9"}
+    return nines or value in (-99, -32767, -32768, 32767, 65535) or abs(value) >= 1e19

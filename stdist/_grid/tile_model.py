@@ -9,7 +9,7 @@ import numpy as np
 from stdist._grid import analogues
 from stdist._grid.job import Job
 from stdist._grid.pattern import read_library, read_pattern
-from stdist._grid.solve import WindowPosterior
+from stdist._grid.solve import IterativePosterior, WindowPosterior
 from stdist._grid.source import Box
 from stdist._grid.tiling import Tile, is_direct
 from stdist._grid.window import read_tile
@@ -40,7 +40,10 @@ class TileModel:
         self._solver = DirectSolver(self._problem.model) if direct else IterativeSolver(self._problem.model)
 
     def posterior(self, theta: Theta) -> WindowPosterior:
-        return WindowPosterior(self._problem, self._solver, theta, self._job.request.seed, self._pattern)
+        seed, samples = self._job.request.seed, self._job.request.samples
+        if isinstance(self._solver, DirectSolver):
+            return WindowPosterior(self._problem, self._solver, theta, seed, samples)
+        return IterativePosterior(self._problem, self._solver, theta, seed, samples, self._pattern)
 
     def place(self, values: np.ndarray) -> np.ndarray:
         """Move an array over the window onto the tile, with zeros where nothing was solved."""
@@ -69,7 +72,7 @@ class TileModel:
         seen, weight, score, response = (layer.reshape(len(core), -1) for layer in layers)
         for i, step in enumerate(range(self._steps.start, self._steps.stop)):
             if (rows := seen[step]).any():
-                given, left = library[rows], (library - posterior.krige(step, library))[rows]
+                given, left = library[rows], (library - posterior.mode.system.krige(step, library))[rows]
                 evidence.count[i] += len(given)
                 evidence.gram[i] += given.T @ (weight[step, rows, None] * left)
                 evidence.pull[i] += score[step, rows] @ given
@@ -97,7 +100,8 @@ class TileModel:
         shift, explained = np.zeros((2, len(window.steps), len(library)))
         for step, found in enumerate(np.stack(near, axis=-1), self._steps.start):
             offset = ((library @ found[:-1]) * shares).sum(axis=1, keepdims=True)
-            shift[step], explained[step] = (offset - posterior.krige(step, offset))[:, 0], shares @ found[-1]
+            shift[step] = (offset - posterior.mode.system.krige(step, offset))[:, 0]
+            explained[step] = shares @ found[-1]
         # The share is measured mostly on fine detail; less of the error in a wide gap is explained.
         scale = (1 - explained) ** 0.25
         return self.place(shift.reshape(window.seen.shape)), self.place(scale.reshape(window.seen.shape))

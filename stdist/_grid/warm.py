@@ -5,7 +5,7 @@ import numpy as np
 from stdist._grid.axis import Span
 from stdist._grid.lattice import Geometry
 from stdist._grid.problem import Problem, Setting
-from stdist._grid.solve import WindowPosterior
+from stdist._grid.solve import IterativePosterior, WindowPosterior
 from stdist._grid.spec import Field, Spec
 from stdist._grid.tiling import DRAW_BATCH
 from stdist._grid.window import Window
@@ -23,5 +23,5 @@ def warm_up() -> None:
     spec = Spec("custom", (Field("fine"), Field("static", time="static")), levels=True)
     problem = Problem(spec, window, setting, predict=True)
     theta = dict.fromkeys(("range", "sigma", "ar1", "static_range", "static_sigma", "noise_sd"), 0.5)
-    differentiate(WindowPosterior(problem, DirectSolver(problem.model), theta, 0).mode, list(theta))
-    WindowPosterior(problem, IterativeSolver(problem.model), theta, 0).predictor(DRAW_BATCH)
+    differentiate(WindowPosterior(problem, DirectSolver(problem.model), theta).mode, list(theta))
+    IterativePosterior(problem, IterativeSolver(problem.model), theta).spread(DRAW_BATCH, {})

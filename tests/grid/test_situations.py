@@ -136,3 +136,15 @@ def test_saved_fit_gives_the_same_fill_and_is_guarded(cube, known, tmp_path):
     path.write_text(json.dumps(document))
     with pytest.raises(stdist.InputError, match="damaged"):
         stdist.load_fit(path)
+
+
+@pytest.mark.parametrize("function", ["fill", "fit", "plan", "validate", "sensitivity"])
+@pytest.mark.parametrize("meant", ["covariate", "missingness", "workers", "seed"])
+def test_a_misspelt_keyword_is_refused(cube, function, meant):
+    with pytest.raises(TypeError, match=f"Did you mean '{meant}'"):
+        getattr(stdist, function)(cube, **{meant + "s": 1})
+
+
+def test_a_plan_refuses_what_a_fill_would(cube):
+    with pytest.raises(stdist.InputError, match="needs a model of the gaps"):
+        stdist.plan(cube, missing_probability=True)

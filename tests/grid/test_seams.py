@@ -38,9 +38,10 @@ def test_draws_have_no_seam_and_the_right_spread(hole):
     assert (tiled.v_sample == observed).where(~gaps, True).all()
 
 
-def test_iterative_tiles_match_the_exact_solve(simulate, monkeypatch):
-    observed = simulate((5, 36, 36), static=1.5, cover=0.5)[0]
-    fit = stdist.fit(observed, priors=LAND)
+@pytest.mark.parametrize("noise", [0.1, 1e-3])
+def test_iterative_tiles_match_the_exact_solve(simulate, monkeypatch, noise):
+    observed = simulate((5, 36, 36), static=1.5, cover=0.5, noise=noise)[0]
+    fit = stdist.fit(observed, priors=LAND | {"noise_sd": noise})
     tiled = stdist.fill(observed, fit=fit, tile=18, samples=96)
     monkeypatch.setattr(tiling, "DIRECT_COST", 1e12)
     exact = stdist.fill(observed, fit=fit)
@@ -50,6 +51,21 @@ def test_iterative_tiles_match_the_exact_solve(simulate, monkeypatch):
     assert abs(monte_carlo.mean()) < 0.015
     spread = (tiled.v_sample.std("sample") / exact.v_sd).where(observed.isnull())
     assert spread.mean() == pytest.approx(1, abs=0.04)
+
+
+def test_short_memory_cuts_the_reach_and_says_so(hole, monkeypatch):
+    observed, fit = hole
+    whole, task_size = stdist.fill(observed, fit=fit), tiling.task_size
+    monkeypatch.setattr(
+        tiling,
+        "task_size",
+        lambda needs, *rest: (2**60, 1.0) if needs.reach > 30 else task_size(needs, *rest),
+    )
+    with pytest.warns(stdist.StdistWarning, match=r"reads only (2[4-9]|30) cells around itself"):
+        short = stdist.fill(observed, fit=fit)
+    assert (abs(short.v - whole.v) / whole.v_sd).where(observed.isnull()).max() < 0.5
+    with pytest.raises(stdist.InputError, match="--memory"):
+        stdist.fill(observed, fit=fit, tile=48)
 
 
 def test_windows_in_time(simulate, monkeypatch, errors, assert_seamless):
