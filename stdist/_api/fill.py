@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import os
 from dataclasses import asdict, replace
 from numbers import Real
@@ -9,16 +10,19 @@ from typing import Any, Unpack
 
 import xarray as xr
 
-from stdist._api.options import GridKeywords, Setup, announce, set_up, whole_number
+from stdist._api.options import GridKeywords, Setup, announce, check_keywords, set_up, whole_number
 from stdist._errors import InputError
 from stdist._grid.fitted import Fit, from_document, to_document
 from stdist._grid.fitting import fit_grid
 from stdist._grid.job import Request
 from stdist._grid.run import fill_grid
+from stdist._grid.spec import Spec
 from stdist._grid.tiling import DEFAULT_TILE, Needs, choose_chunks
 from stdist._io.workspace import open_workspace
 
 MOST_SAMPLES = 10_000
+
+logger = logging.getLogger("stdist")
 
 
 def fill(
@@ -80,15 +84,16 @@ def fill(
     >>> bool(filled.sst.notnull().all()), bool(filled.sst_sd[10, 10] > filled.sst_sd[0, 0])
     (True, True)
     """
+    check_keywords(options, fill)
     request = checked_request(samples, latent, missing_probability, max_sd, seed)
     tile = checked_tile(tile)
     setup = set_up(data, options, fit)
     source, spec = setup.source, setup.source.spec
-    if missing_probability and not spec.joint:
-        raise InputError("--missing-probability needs a model of the gaps. Add --missingness shared-cloud.")
+    check_model(request, spec)
     record = _record(setup, request, tile)
     with open_workspace(output, source.cube, record, overwrite=overwrite) as work:
         if work.finished:
+            logger.info("%s is already complete; --overwrite would make it again.", output)
             return work.result()
         with setup.runner() as runner:
             if work.load("layout") is None:  # A tile that cannot fit is refused before any long work.
@@ -103,7 +108,10 @@ def fill(
                 work.save("fit", to_document(found))
                 announce(found)
             facts = fill_grid(source, found._engine, request, tile, work, runner)
-        return work.finish({"fit": to_document(found), "options": record, "run": facts})
+        result = work.finish({"fit": to_document(found), "options": record, "run": facts})
+    if output is not None:
+        logger.info("Wrote %s.", output)
+    return result
 
 
 def checked_request(
@@ -116,6 +124,11 @@ def checked_request(
         whole_number("seed", seed, 0, 2**63),
     )
     return Request(samples, bool(latent), bool(missing_probability), max_sd, seed)
+
+
+def check_model(request: Request, spec: Spec) -> None:
+    if request.missing_probability and not spec.joint:
+        raise InputError("--missing-probability needs a model of the gaps. Add --missingness shared-cloud.")
 
 
 def checked_tile(tile: int | None) -> int | None:

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any, Unpack
 
-from stdist._api.options import GridKeywords, announce, set_up, whole_number
+from stdist._api.options import GridKeywords, announce, check_keywords, set_up, whole_number
 from stdist._errors import InputError
 from stdist._grid.fitted import Fit, from_document
 from stdist._grid.fitting import fit_grid
@@ -44,6 +44,7 @@ def fit(
     >>> sorted(found.parameters)
     ['Intercept', 'noise_sd', 'range', 'sigma']
     """
+    check_keywords(options, fit)
     whole_number("seed", seed, 0, 2**63)
     if output is not None:
         _check_replaceable(check_result_file(output), overwrite)

@@ -3,9 +3,10 @@
 import logging
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from difflib import get_close_matches
 from math import prod
 from numbers import Integral
 from typing import Any, TypedDict
@@ -66,6 +67,14 @@ class Setup:
         return open_runner(
             **self.cluster, small=cube.in_memory and prod(cube.shape) <= _SMALL_CELLS, warm_up=warm_up
         )
+
+
+def check_keywords(options: Mapping[str, Any], function: Callable[..., Any]) -> None:
+    """Refuse a keyword that is neither shared nor the public ``function``'s own."""
+    known = [*GridKeywords.__annotations__, *(function.__kwdefaults__ or ())]
+    for name in sorted(options.keys() - known):
+        close = get_close_matches(name, known, n=1)
+        raise TypeError(f"Unknown keyword {name!r}." + (f" Did you mean {close[0]!r}?" if close else ""))
 
 
 def set_up(data: Any, keywords: Mapping[str, Any], fit: Fit | str | os.PathLike[str] | None = None) -> Setup:

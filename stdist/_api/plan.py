@@ -7,8 +7,8 @@ from typing import Any, Unpack
 
 from dask.utils import format_bytes, format_time
 
-from stdist._api.fill import checked_request, checked_tile
-from stdist._api.options import GridKeywords, set_up
+from stdist._api.fill import check_model, checked_request, checked_tile
+from stdist._api.options import GridKeywords, check_keywords, set_up
 from stdist._grid.fitted import Fit
 from stdist._grid.tiling import Needs, choose_tiling, count_tiles, cpu_seconds, task_size
 from stdist._io.variables import storage
@@ -71,8 +71,10 @@ def plan(
     >>> stdist.plan(cube, tile=100).tiles
     162
     """
+    check_keywords(options, plan)
     request, tile = checked_request(samples, latent, missing_probability, max_sd, seed), checked_tile(tile)
     setup = set_up(data, options, fit)
+    check_model(request, setup.source.spec)
     cube = setup.source.cube
     needs = Needs.of(setup.source.spec, cube, setup.fit._engine if setup.fit else None, request.samples)
     with open_runner(**setup.cluster, small=True) as runner:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stdist._api.options import set_up, whole_number
+from stdist._api.options import check_keywords, set_up, whole_number
 from stdist._api.refits import run_refits, warn_once
 from stdist._api.tabulated import Tabulated
 from stdist._errors import InputError
@@ -124,6 +124,7 @@ def sensitivity(
     >>> found.table["gap_mean"].is_monotonic_increasing
     True
     """
+    check_keywords(options, sensitivity)
     grid = None if alpha1 is None else _checked_grid(alpha1)
     request = Request(samples=_DRAWS, seed=whole_number("seed", seed, 0, 2**63))
     setup = set_up(data, {**options, "missingness": options.get("missingness") or "shared-cloud"})

@@ -9,7 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from stdist._api.options import GridKeywords, set_up, whole_number
+from stdist._api.options import GridKeywords, check_keywords, set_up, whole_number
 from stdist._api.refits import run_refits, warn_once
 from stdist._api.tabulated import Tabulated
 from stdist._errors import InputError
@@ -112,6 +112,7 @@ def validate(
     >>> found.scores["rmse"].idxmin()
     'stdist'
     """
+    check_keywords(options, validate)
     if not (isinstance(hide, Real) and 0.01 <= float(hide) <= 0.9):
         raise InputError(f"--hide is {hide!r}. Give a share from 0.01 to 0.9.")
     seed = whole_number("seed", seed, 0, 2**63)

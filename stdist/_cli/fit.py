@@ -1,5 +1,7 @@
 """``stdist fit``."""
 
+import sys
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -14,4 +16,7 @@ from stdist._cli.grid_options import grid_options
 @grid_options
 def command(inputs: tuple[str, ...], **options: Any) -> None:
     """Estimate the model, to reuse with `fill --fit`."""
-    click.echo(stdist.fit(list(inputs), **options).summary())
+    found = stdist.fit(list(inputs), **options)
+    # The findings have just gone to standard error; a terminal need not show them twice.
+    shown = sys.stdout.isatty() and sys.stderr.isatty() and not click.get_current_context().meta.get("quiet")
+    click.echo((replace(found, notes=[], warnings=[]) if shown else found).summary())

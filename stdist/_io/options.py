@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from difflib import get_close_matches
 from typing import Any, TypeAlias, TypedDict, Unpack
 
 from stdist._errors import InputError
@@ -94,9 +93,6 @@ def read_options(**keywords: Unpack[ReadKeywords]) -> ReadOptions:
     ('depth',)
     """
     given: dict[str, Any] = {name: value for name, value in keywords.items() if value is not None}
-    for name in keywords.keys() - ReadKeywords.__annotations__:
-        close = get_close_matches(name, ReadKeywords.__annotations__, n=1)
-        raise TypeError(f"Unknown keyword {name!r}." + (f" Did you mean {close[0]!r}?" if close else ""))
     for name in ("covariate", "missing_covariate"):
         layers = given.pop(name, ())
         given[f"{name}s"] = tuple(layers.items()) if type(layers) is dict else _several(layers)

@@ -23,6 +23,8 @@ from stdist._io.storage import OUTPUT_KEY, Workspace
 
 _RUN, _LOCK, _FAILED = "stdist-run.json", "stdist-lock", "failed"
 
+logger = logging.getLogger("stdist")
+
 
 @contextmanager
 def open_workspace(
@@ -152,14 +154,13 @@ def _prepare(destination: Destination, record: Mapping[str, Any]) -> bool:
     )
     if saved and not destination.overwrite and not lost:
         repaired = (folder / _FAILED).exists()
-        found = differences(saved, record, repaired=repaired)
-        if saved["version"] != __version__:
-            found.append(f"stdist was version {saved['version']} and is now {__version__}")
-        _refuse_other(destination.address, found)
+        _refuse_other(destination.address, differences(saved, record, repaired=repaired))
         if saved["input"] != record["input"]:
+            logger.info("The input has been repaired. Finished work is kept; --overwrite would fit again.")
             (folder / _RUN).write(json.dumps({**saved, **record, "repaired": True}).encode())
         (folder / _FAILED).remove()
-        logging.getLogger("stdist").info("Resuming the unfinished run on %s.", destination.address)
+        origin = "" if saved["version"] == __version__ else f", begun by stdist {saved['version']}"
+        logger.info("Resuming the unfinished run on %s%s.", destination.address, origin)
         return False
     _clear(destination)
     (folder / _RUN).write(

@@ -88,12 +88,12 @@ def local_resources(workers: int | None, memory: str | int | None) -> tuple[int,
     if workers is not None and (
         not isinstance(workers, Integral) or isinstance(workers, bool) or not 1 <= workers <= MOST_WORKERS
     ):
-        raise InputError(f"workers is {workers!r}. Give a whole number from 1 to {MOST_WORKERS}.")
+        raise InputError(f"--workers is {workers!r}. Give a whole number from 1 to {MOST_WORKERS}.")
     total = available_memory()
     budget = int(_WORKERS_SHARE * total)
-    limit = None if memory is None else parse_memory(memory, "memory")
+    limit = None if memory is None else parse_memory(memory, "--memory")
     if limit is not None and limit > total:
-        raise InputError(f"memory {memory} is more than the {format_bytes(total)} available. Give less.")
+        raise InputError(f"--memory {memory} is more than the {format_bytes(total)} available. Give less.")
     usual = max(1, min(available_cores(), budget // (limit or _COMFORTABLE_WORKER)))
     count = usual if workers is None else int(workers)
     # Fewer workers get no more each: the tile size, and so the result, would change with their number.

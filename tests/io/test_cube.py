@@ -17,7 +17,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from stdist import InputError
 from stdist._io import layers
 from stdist._io.opening import open_cube
-from stdist._io.options import read_options
 
 STORED = {
     "as is": lambda a: a,
@@ -175,11 +174,6 @@ def test_duplicate_times_are_settled_by_an_option(sst, read):
 def test_bad_input_is_named(sst, cube_of, change, keywords, message):
     with pytest.raises(InputError, match=message):
         cube_of(change(sst), **keywords)
-
-
-def test_a_misspelt_keyword_is_refused():
-    with pytest.raises(TypeError, match="Did you mean 'covariate'"):
-        read_options(covariates=["depth"])
 
 
 def test_the_variable_is_found_among_its_companions(sst, cube_of):

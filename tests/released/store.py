@@ -1,0 +1,51 @@
+"""Store what a release writes, for later releases to open: python store.py ARCHIVE.zip
+
+Run it with that release installed, whenever the format number rises. The data are simulated.
+"""
+
+import contextlib
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import xarray as xr
+from scipy.ndimage import gaussian_filter
+
+import stdist
+from stdist._io.progress import Marks
+
+# The series is long, so that its run has every stage.
+OPTIONS = {"tile": 8, "samples": 1, "seed": 3, "progress": False}
+
+
+def series():
+    rng, shape = np.random.default_rng(0), (44, 12, 14)
+    field, cloud = (gaussian_filter(rng.normal(size=shape), (time, 2, 2)) for time in (0.4, 0))
+    values = 15 + 8 * field + rng.normal(size=shape[1:]) + rng.normal(0, 0.1, shape)
+    coordinates = {name: np.arange(float(n)) for name, n in zip(("time", "y", "x"), shape, strict=True)}
+    return xr.DataArray(np.where(cloud > 0.07, np.nan, values).astype("f4"), coordinates, name="sst")
+
+
+def stop_at_third_tile(marks, index, add=Marks.add):
+    if marks.folder.address.endswith("fill") and index == 2:
+        raise KeyboardInterrupt
+    add(marks, index)
+
+
+def write():
+    series().to_netcdf("input.nc")
+    stdist.fit("input.nc", output="fit.json")
+    stdist.fill("input.nc", output="finished.zarr", **OPTIONS)
+    with mock.patch.object(Marks, "add", stop_at_third_tile), contextlib.suppress(KeyboardInterrupt):
+        stdist.fill("input.nc", output="unfinished.zarr", **OPTIONS)
+
+
+if __name__ == "__main__":
+    archive = Path(sys.argv[1]).resolve().with_suffix("")
+    in_process = mock.patch("stdist._io.cube.Cube.in_memory", True)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), in_process:
+        write()
+        shutil.make_archive(str(archive), "zip")

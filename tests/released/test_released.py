@@ -1,0 +1,49 @@
+"""What a release stored must open, and continue, in this one. store.py makes the archives."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import stdist
+
+OPTIONS = {"tile": 8, "samples": 1, "seed": 3}
+
+
+@pytest.fixture(params=["format-1.zip"])
+def stored(request, tmp_path, monkeypatch):
+    """The finished output, in a working folder that holds the rest of the archive."""
+    shutil.unpack_archive(Path(__file__).with_name(request.param), tmp_path)
+    monkeypatch.chdir(tmp_path)
+    return xr.load_dataset("finished.zarr")
+
+
+def assert_same(found, stored):
+    xr.testing.assert_equal(found.sst_status, stored.sst_status)
+    for name in "sst", "sst_sd", "sst_sample":
+        assert (abs(found[name] - stored[name]) <= 0.05 * stored.sst_sd).all(), name
+
+
+def test_a_saved_fit_opens_whole_and_fills_as_it_did(stored):
+    stdist.load_fit("fit.json").save("again.json")
+    assert json.loads(Path("again.json").read_text()) == json.loads(Path("fit.json").read_text())
+    assert_same(stdist.fill(xr.load_dataarray("input.nc"), fit="fit.json", **OPTIONS), stored)
+
+
+def test_a_finished_output_is_recognised_and_reported(stored, caplog):
+    with caplog.at_level("INFO", "stdist"):
+        xr.testing.assert_identical(stdist.fill("input.nc", output="finished.zarr", **OPTIONS), stored)
+    assert "finished.zarr is already complete" in caplog.text
+    stdist.report("finished.zarr", output="report.html")
+    assert "noise_sd" in Path("report.html").read_text(encoding="utf-8")
+
+
+def test_a_later_version_continues_an_unfinished_run(stored, monkeypatch, caplog):
+    monkeypatch.setattr("stdist._io.workspace.__version__", "99.0")
+    with caplog.at_level("INFO", "stdist"):
+        assert_same(stdist.fill("input.nc", output="unfinished.zarr", workers=1, **OPTIONS), stored)
+    assert "begun by stdist 0.1.0" in caplog.text
+    assert "Filling: 2 of 12 tiles are already done" in caplog.text
+    assert not Path("unfinished.zarr.work").exists()
