@@ -136,8 +136,9 @@ def size() -> None:
 
 def workers() -> None:
     """Two workers should be at least 1.7 x as fast as one."""
-    one, two = (fill(stored((1, 1024, 2560)), "--workers", count) for count in (1, 2))
-    print(f"  1 worker  {one}\n  2 workers {two}\n  {one.seconds / two.seconds:.2f} x as fast")
+    for shape in (1, 1024, 2560), (1, 2048, 2560):
+        one, two = (fill(stored(shape), "--workers", count) for count in (1, 2))
+        print(f"  {shape}\n  1 worker  {one}\n  2 workers {two}\n  {one.seconds / two.seconds:.2f} x as fast")
 
 
 def limit() -> None:
