@@ -55,7 +55,7 @@ def weather() -> np.ndarray:
 
 
 def lazy_cube(shape: tuple[int, int, int], sea: int | None = None) -> xr.Dataset:
-    """A cube of any size; with ``sea``, the domain is a square of that edge and the rest is land."""
+    """A cube of any size; with ``sea``, only a square of that edge is ever observed."""
 
     def block(block_info: dict) -> np.ndarray:
         steps, rows, columns = (np.arange(*bounds) for bounds in block_info[None]["array-location"])
@@ -66,8 +66,7 @@ def lazy_cube(shape: tuple[int, int, int], sea: int | None = None) -> xr.Dataset
     axes = {name: np.arange(float(size)) for name, size in zip(("time", "y", "x"), shape, strict=True)}
     cube = xr.Dataset({"sst": (tuple(axes), values)}, axes)
     if sea is not None:
-        cube["sea"] = ((cube.y < sea) & (cube.x < sea)).astype("int8")
-        cube["sst"] = cube.sst.where(cube.sea)
+        cube["sst"] = cube.sst.where((cube.y < sea) & (cube.x < sea))
     return cube
 
 
@@ -121,7 +120,8 @@ def saved_fit(model: str = "multiscale", steps: int = 8) -> Path:
 def size() -> None:
     """Ten times the cells should cost at most 12 x the time and 1.3 x the memory."""
     for name, small, large in [
-        ("space", (1, 512, 512), (1, 1024, 2560)),
+        ("space, from corner tiles only", (1, 512, 512), (1, 1024, 2560)),
+        ("space", (1, 768, 768), (1, 2304, 2560)),
         ("time", (48, 48, 48), (480, 48, 48)),
     ]:
         costs = [fill(stored(shape), "--workers", 2) for shape in (small, large)]
@@ -144,8 +144,9 @@ def workers() -> None:
 def limit() -> None:
     """A cube of four times the workers' total memory limit should complete."""
     shape, memory = (8, 8192, 16384), 1024 * MIB
-    cost = fill(stored(shape, 48), "--mask", "sea", "--model", "single", "--workers", 1, "--memory", memory)
-    print(f"  {shape}, with 48 x 48 cells of sea, is {4 * prod(shape) / memory:.1f} x one worker's 1 GiB")
+    # With no mask, every cell has to be read to learn that it is land.
+    cost = fill(stored(shape, 256), "--model", "single", "--workers", 1, "--memory", memory)
+    print(f"  {shape}, with 256 x 256 cells of sea, is {4 * prod(shape) / memory:.1f} x one worker's 1 GiB")
     print(f"  {cost}")
 
 

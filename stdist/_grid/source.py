@@ -135,7 +135,8 @@ class Source:
         return np.broadcast_to(inside, (len(steps), *box.shape))
 
     def read(self, steps: np.ndarray, box: Box) -> Sheet:
-        values, domain = self._read("values", steps, box), self.domain(steps, box)
+        domain = self.domain(steps, box)
+        values = self._read("values", steps, box) if domain.any() else np.full(domain.shape, np.nan)
         response = np.where(domain & np.isfinite(values), values, np.nan)
         size = variance = None
         if not self.spec.continuous:

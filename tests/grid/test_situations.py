@@ -37,6 +37,17 @@ def test_island_stays_empty_and_a_lone_cell_is_filled(cube, known):
     assert ((filled.v_status == 3) == ~sea).all()
 
 
+def test_values_under_masked_land_are_not_read(simulate, known, tmp_path):
+    image = simulate((1, 8, 1024))[0]
+    source = tmp_path / "coast.zarr"
+    coast = image.to_dataset().assign(sea=(image[0].drop_vars("time").fillna(0) * 0 + (image.x < 40)) > 0)
+    coast.to_zarr(source, zarr_format=2, encoding={"v": {"chunks": (1, 8, 512)}})
+    (source / "v" / "0.0.1").write_bytes(b"not a chunk")
+    known = known | {"priors": {"range": 10.0, "sigma": 1.0, "noise_sd": 0.1}}
+    filled = stdist.fill(source, var="v", mask="sea", output=tmp_path / "out.zarr", tile=256, **known)
+    assert (filled.v.notnull() == coast.sea).all()
+
+
 def test_no_gaps_leaves_the_values_alone(simulate, known):
     truth = simulate((3, 12, 12))[1]
     filled = stdist.fill(truth, samples=1, **known)
