@@ -50,7 +50,7 @@ def test_unwritten_cells_are_nan_with_status_zero(sst, cube_of, interrupt, tmp_p
     partial = xr.open_zarr(tmp_path / "out.zarr")
     assert partial.attrs["stdist_complete"] == 0
     assert (partial["sst_status"][2:] == 0).all()
-    assert partial[["sst", "sst_sd", "sst_sample"]].isel(time=[2, 3]).to_array().isnull().all()
+    assert partial[["sst", "sst_sd", "sst_sample"]].isel(time=[2, 3]).to_dataarray().isnull().all()
     assert_array_equal(partial["sst"][:2, :5], sst[:2, :5])
 
 

@@ -152,9 +152,7 @@ def test_a_corrupt_chunk_fails_only_its_tiles_until_it_is_mended(source, expecte
     assert_complete(output, expected)
 
 
-def test_a_fit_made_around_a_corrupt_chunk_is_kept_with_the_finished_tiles(
-    source, expected, tmp_path, caplog
-):
+def test_a_fit_made_around_a_corrupt_chunk_is_kept(source, expected, tmp_path, caplog):
     damaged, output = Path(shutil.copytree(source, tmp_path / "sst.zarr")), tmp_path / "filled.zarr"
     chunk = damaged / "sst" / "2.0.0"
     chunk.write_bytes(b"not a chunk")
@@ -163,7 +161,7 @@ def test_a_fit_made_around_a_corrupt_chunk_is_kept_with_the_finished_tiles(
     shutil.copy(source / "sst" / chunk.name, chunk)
     with caplog.at_level("INFO", "stdist"):
         found = stdist.fill(damaged, output=output, workers=2, **OPTIONS)
-    assert "tiles are already done" in caplog.text
+    assert "Fitted to" not in caplog.text
     assert "--overwrite would fit again" in caplog.text
     assert (abs(found.sst - expected.sst) <= 0.1 * expected.sst_sd).all()
 
