@@ -190,6 +190,8 @@ def pool_cells(values: np.ndarray, row_starts: np.ndarray, column_starts: np.nda
 def _find_damage(source: Source, step: int, box: Box) -> list[Damage]:
     """Narrow down what cannot be read, by halving along multiples of powers of 2."""
     try:
+        # `Source.read` skips a box that is all land, yet reads that land as part of a larger one.
+        source.cube.read("values", np.array([step]), *box.slices)
         source.read(np.array([step]), box)
     except InputError as error:
         if max(box.shape) <= _SMALLEST_DAMAGE:

@@ -37,15 +37,30 @@ def test_island_stays_empty_and_a_lone_cell_is_filled(cube, known):
     assert ((filled.v_status == 3) == ~sea).all()
 
 
-def test_values_under_masked_land_are_not_read(simulate, known, tmp_path):
-    image = simulate((1, 8, 1024))[0]
-    source = tmp_path / "coast.zarr"
-    coast = image.to_dataset().assign(sea=(image[0].drop_vars("time").fillna(0) * 0 + (image.x < 40)) > 0)
-    coast.to_zarr(source, zarr_format=2, encoding={"v": {"chunks": (1, 8, 512)}})
-    (source / "v" / "0.0.1").write_bytes(b"not a chunk")
-    known = known | {"priors": {"range": 10.0, "sigma": 1.0, "noise_sd": 0.1}}
-    filled = stdist.fill(source, var="v", mask="sea", output=tmp_path / "out.zarr", tile=256, **known)
-    assert (filled.v.notnull() == coast.sea).all()
+@pytest.fixture
+def fill_damaged_coast(simulate, tmp_path):
+    """Return the sea of a long strip, and a filler of that strip with one chunk of 256 columns corrupt."""
+    image, source = simulate((1, 8, 1024))[0], tmp_path / "coast.zarr"
+    coast = image.to_dataset().assign(sea=(image.x < 300).expand_dims(y=image.y))
+    coast.to_zarr(source, zarr_format=2, encoding={"v": {"chunks": (1, 8, 256)}})
+
+    def fill(chunk):
+        (source / "v" / f"0.0.{chunk}").write_bytes(b"not a chunk")
+        model = {"model": "single", "priors": {"range": 10.0, "sigma": 1.0, "noise_sd": 0.1}}
+        return stdist.fill(source, var="v", mask="sea", output=tmp_path / "out.zarr", tile=256, **model)
+
+    return coast.sea, fill
+
+
+def test_values_under_masked_land_are_not_read(fill_damaged_coast):
+    sea, fill = fill_damaged_coast
+    assert (fill(chunk=3).v.notnull() == sea).all()
+
+
+def test_a_corrupt_chunk_across_the_coast_fails_only_its_tile(fill_damaged_coast):
+    _, fill = fill_damaged_coast
+    with pytest.raises(stdist.IncompleteError, match="1 of 4 tiles failed"):
+        fill(chunk=1)
 
 
 def test_no_gaps_leaves_the_values_alone(simulate, known):
