@@ -11,6 +11,7 @@ from numba import extending, types
 from numba.core import cgutils
 
 N, LOWER = b"NL"  # An operand that is not transposed; the triangle to update.
+_CACHE_LINE = 8  # doubles
 
 # Callers omit an intrinsic's first argument, which its annotations cannot express.
 intrinsic: Any = extending.intrinsic
@@ -43,10 +44,7 @@ def prefetch(_: Any, start: Any, count: Any) -> Any:
         word, index = cgutils.int32_t, values[1].type
         prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
         hint = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
-        with cgutils.for_range_slice(builder, index(0), values[1], index(512 // start.dtype.bitwidth)) as (
-            i,
-            _,
-        ):
+        with cgutils.for_range_slice(builder, index(0), values[1], index(_CACHE_LINE)) as (i, _):
             address = builder.bitcast(builder.gep(values[0], [i]), cgutils.voidptr_t)
             builder.call(hint, [address, word(0), word(2), word(1)])
 
