@@ -35,9 +35,12 @@ def borrow(size: int, owner: object) -> np.ndarray:
 
 def aligned(rows: int, columns: int) -> np.ndarray:
     """An uninitialised matrix that starts on a cache line."""
-    raw = np.empty(rows * columns + 8)
-    start = -raw.ctypes.data % 64 // 8
-    return raw[start : start + rows * columns].reshape(rows, columns)
+    return on_a_line(np.empty(rows * columns + 8))[: rows * columns].reshape(rows, columns)
+
+
+def on_a_line(vector: np.ndarray) -> np.ndarray:
+    """A vector from its first cache line on, which is up to 7 numbers shorter."""
+    return vector[-vector.ctypes.data % 64 // 8 :]
 
 
 def _take(size: int) -> np.ndarray:

@@ -5,15 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from stdist._kernels.blas import LOWER, N, at, syrk
+from stdist._kernels.bands import copy_to_bands, set_negated_product, subtract_product
 from stdist._kernels.fronts import PANEL, Fronts
 from stdist._kernels.jit import kernel, subroutine
-from stdist._kernels.lanes import LANES, add_first_lanes, add_lanes
-from stdist._kernels.products import add_lower_product, set_lower_product, times_upper
+from stdist._kernels.lanes import LANES, add_first_lanes, add_lanes, store, zeros
+from stdist._kernels.pointers import at
+from stdist._kernels.products import times_upper
+from stdist._kernels.tiles import DEPTH, VECTOR
 
-# Below this many products dsyrk is the slower, because it copies its operands.
-_SMALL_UPDATE = 20_000_000
-_DEPTH = 64
+_MOST_AHEAD = 8192  # Numbers of the next front's factor to prefetch; more would not stay in the cache.
+
+
+@subroutine
+def _padded(count: int) -> int:
+    return (count + VECTOR - 1) & -VECTOR
 
 
 @subroutine
@@ -24,8 +29,8 @@ def _invert_block(block: Any, stride: int, width: int, rows: Any, inverse: Any) 
     it uses up the part to the right, so one row operation serves both.
     """
     for i in range(width):
-        for j in range(PANEL):
-            rows[i * PANEL + j] = 0.0
+        for lane in range(0, PANEL, LANES):
+            store(at(rows, i * PANEL + lane), zeros())
         for j in range(i, width):
             rows[i * PANEL + j] = block[i * stride + j]
     log_determinant = 0.0
@@ -42,7 +47,8 @@ def _invert_block(block: Any, stride: int, width: int, rows: Any, inverse: Any) 
         for i in range(j + 1, width):
             multiplier = -pivot_row[i] * reciprocal
             for lane in range(0, PANEL, LANES):
-                add_lanes(at(rows, i * PANEL + lane), at(pivot_row, lane), multiplier)
+                if lane < width:
+                    add_lanes(at(rows, i * PANEL + lane), at(pivot_row, lane), multiplier)
         scale = math.sqrt(reciprocal)
         for i in range(width):
             inverse[j * width + i] = pivot_row[i] * scale if i <= j else 0.0
@@ -50,37 +56,43 @@ def _invert_block(block: Any, stride: int, width: int, rows: Any, inverse: Any) 
 
 
 @subroutine
-def _eliminate(columns: Any, height: int, pivots: int, panel: Any, scratch: Any) -> float:
+def _eliminate(columns: Any, height: int, pivots: int, panel: Any, bands: Any, scratch: Any) -> float:
     """Factorise a front's pivot columns into panels; return their log-determinant, or NaN.
 
-    If there are several panels, ``columns`` is left holding their rows below the diagonal blocks too.
+    ``bands`` gets the rows below the diagonal blocks too: the border's, and then the pivots'.
     """
+    size, stride = height - pivots, pivots * VECTOR
     log_determinant = 0.0
     for j in range(0, pivots, PANEL):
         width = min(PANEL, pivots - j)
-        below = height - j - width
+        later = pivots - j - width
+        below = later + size
         block, lower = at(columns, j * height + j), at(panel, width * width)
-        for i in range(0, j, _DEPTH):
-            done = at(columns, i * height + j)
-            depth = min(_DEPTH, j - i)
-            add_lower_product((height - j, width, depth, -1.0, done, height, done, height, 1, block, height))
+        own, rest = at(bands, (_padded(size) + j) * pivots), pivots - j
+        for i in range(0, j, DEPTH):
+            depth, a, b = min(DEPTH, j - i), at(bands, i * VECTOR), at(own, i * VECTOR)
+            subtract_product((rest, width, depth, b, b, stride, block, height, 0, panel, rest * width))
+            border, ahead = at(block, rest), at(panel, rest * width)
+            subtract_product((size, width, depth, a, b, stride, border, height, width, ahead, size * width))
         log_determinant += _invert_block(block, height, width, scratch, panel)
         times_upper((below, width, width, 1.0, at(block, width), height, panel, 1, width, lower, below))
-        if pivots > PANEL:
-            for column in range(width):
-                for row in range(below):
-                    block[column * height + width + row] = lower[column * below + row]
+        copy_to_bands((later, width, lower, below, at(own, width * pivots + j * VECTOR), stride))
+        copy_to_bands((size, width, at(lower, later), below, at(bands, j * VECTOR), stride))
         panel = at(lower, below * width)
     return log_determinant
 
 
 @subroutine
-def _form_update(update: Any, size: int, rows: Any, stride: int, pivots: int) -> None:
-    """Set the lower triangle of ``update`` to ``-rows rows'``."""
-    if size * size * pivots > _SMALL_UPDATE:
-        syrk((LOWER, N, size, pivots, -1.0, rows, stride, 0.0, update, size))
-    else:
-        set_lower_product((size, size, pivots, -1.0, rows, stride, rows, stride, 1, update, size))
+def _form_update(update: Any, size: int, bands: Any, pivots: int, ahead: Any, count: int) -> None:
+    """Set the lower triangle of ``update`` to ``-L L'``, for the border's rows of L in ``bands``.
+
+    ``count`` numbers at ``ahead`` are prefetched.
+    """
+    stride, step, depth = pivots * VECTOR, _padded(size), min(pivots, DEPTH)
+    set_negated_product((size, size, depth, bands, bands, stride, update, step, 0, ahead, count))
+    for i in range(DEPTH, pivots, DEPTH):
+        rows, depth = at(bands, i * VECTOR), min(pivots - i, DEPTH)
+        subtract_product((size, size, depth, rows, rows, stride, update, step, 0, ahead, 0))
 
 
 @subroutine
@@ -109,13 +121,19 @@ def _extend_add(
                 count += 1
             stop = row + 1 if places[row] < end else stop
         runs[count] = size
+        step = _padded(size)
         for leading in range(count):
-            for run in range(leading, count if runs[leading] < stop else 0):
-                row = runs[run]
-                source = at(update, runs[leading] * size + row)
-                to = at(target, (places[runs[leading]] - begin) * stride + places[row] - begin)
-                for column in range(min(runs[leading + 1], stop) - runs[leading]):
-                    add_first_lanes(at(to, column * stride), at(source, column * size), runs[run + 1] - row)
+            left = runs[leading]
+            if left >= stop:
+                break
+            width = min(runs[leading + 1], stop) - left
+            sources, targets = at(update, left * step), at(target, (places[left] - begin) * stride - begin)
+            for run in range(leading, count):
+                row, length = runs[run], runs[run + 1] - runs[run]
+                source, to = at(sources, row), at(targets, places[row])
+                for _ in range(width):
+                    add_first_lanes(to, source, length)
+                    source, to = at(source, step), at(to, stride)
 
 
 @kernel
@@ -149,11 +167,13 @@ def factorise_fronts(
         for slot in range(fronts.entry_starts[node], fronts.entry_starts[node + 1]):
             columns[in_front[slot]] = values[entries[slot]]
         _extend_add(fronts, node, at(work, 0), columns, height, np.int64(0), pivots, at(runs, 0))
-        log_determinant += _eliminate(columns, height, pivots, panel, at(scratch, 0))
+        bands = at(work, fronts.band_offsets[node])
+        log_determinant += _eliminate(columns, height, pivots, panel, bands, at(scratch, 0))
         if log_determinant != log_determinant:
             break
-        rows, stride = (at(columns, pivots), height) if pivots > PANEL else (at(panel, pivots * pivots), size)
         update = at(work, fronts.update_offsets[node])
-        _form_update(update, size, rows, stride, pivots)
-        _extend_add(fronts, node, at(work, 0), update, size, pivots, height, at(runs, 0))
+        following = fronts.factor_starts[node + 1]
+        count = min(fronts.factor_starts[min(node + 2, len(first) - 1)] - following, _MOST_AHEAD)
+        _form_update(update, size, bands, pivots, at(factor, following), count)
+        _extend_add(fronts, node, at(work, 0), update, _padded(size), pivots, height, at(runs, 0))
     return log_determinant

@@ -4,12 +4,13 @@ A part is cut in two along one of a few integer keys: the coordinates or, where 
 all alike, distances from the two far ends of the part's graph.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stdist._kernels.graphs import Graph, find_reach, measure_levels
 from stdist._kernels.jit import kernel, subroutine
+from stdist._kernels.pointers import at
 from stdist._kernels.separators import Matching, allocate_matching, cover_cut
 
 _LEAF = 16  # Parts up to this size are treated as dense.
@@ -17,6 +18,10 @@ _CAREFUL = 200  # Larger parts try every key; smaller ones take the widest.
 _BINS = 256
 _KEYS = 3
 _KEY_RANGE = 2.0**29
+_PLACED = -(2**31)  # Every key of a node that has its place in the order.
+# How far from the middle to cut a part at the domain's edge, and one in its corner. These are close to the
+# best cuts of a square lattice, found by dynamic programming.
+_EDGE_LEAN, _CORNER_LEAN = 0.06, 0.16
 
 
 class Dissection(NamedTuple):
@@ -44,6 +49,7 @@ def dissect(graph: Graph, coordinates: np.ndarray | None) -> Dissection:
             keys[: len(axes)] = _integer_keys(graph, axes, last)
             for axis in range(len(axes)):
                 find_reach(graph.starts, graph.neighbours, keys[axis], reaches[axis])
+    keys[:, last] = _PLACED
     order = np.argsort(last, kind="stable").astype(np.uint32)
     first, parent = np.empty((2, 2 * size + 2), np.int64)
     first[0], parent[0] = size - np.count_nonzero(last), -1
@@ -54,11 +60,13 @@ def dissect(graph: Graph, coordinates: np.ndarray | None) -> Dissection:
         order,
         first,
         parent,
-        -last.astype(np.int32),
+        0 if coordinates is None else coordinates.shape[1],
+        np.zeros(size, np.bool_),
         allocate_matching(graph),
         np.empty((_KEYS + 1, size), np.uint32),
-        np.empty((size + 1, 5), np.int64),
+        np.empty((size + 1, 6), np.int64),
         np.empty(_BINS, np.int64),
+        np.empty((_KEYS, 2), np.int64),
     )
     parent = count - 1 - parent[:count][::-1]
     parent[-1] = -1
@@ -80,26 +88,34 @@ def _integer_keys(graph: Graph, axes: np.ndarray, last: np.ndarray) -> np.ndarra
 
 
 @subroutine
-def _key_range(nodes: np.ndarray, key: np.ndarray) -> tuple[int, int]:
-    low = high = key[nodes[0]]
-    for index in range(len(nodes)):
-        value = key[nodes[index]]
-        low = value if value < low else low
-        high = value if value > high else high
-    return low, high
+def _measure_keys(nodes: Any, size: int, keys: np.ndarray, axes: int, ranges: np.ndarray) -> int:
+    """Write each key's least value and its range; return the widest key, or -1 if none varies."""
+    widest, width = -1, 0
+    for axis in range(axes):
+        key = at(keys, axis * keys.shape[1])
+        low = high = key[nodes[0]]
+        for index in range(size):
+            value = key[nodes[index]]
+            low = value if value < low else low
+            high = value if value > high else high
+        ranges[axis, 0], ranges[axis, 1] = low, high - low
+        if high - low > width:
+            widest, width = axis, high - low
+    return widest
 
 
 @subroutine
-def _place_cut(nodes: np.ndarray, key: np.ndarray, wanted: int, histogram: np.ndarray) -> tuple[int, int]:
-    """A threshold with about ``wanted`` nodes below it, and how many are; 0 if all keys are equal."""
-    low, high = _key_range(nodes, key)
+def _place_cut(
+    nodes: Any, size: int, key: Any, low: int, width: int, wanted: int, histogram: Any
+) -> tuple[int, int]:
+    """A threshold with about ``wanted`` nodes below it, and how many are, for keys that vary."""
     shift = 0
-    while (high - low) >> shift >= _BINS or (high - low) >> shift >= len(nodes):
+    while width >> shift >= _BINS or width >> shift >= size:
         shift += 1
-    top = (high - low) >> shift
+    top = width >> shift
     for index in range(top + 1):
         histogram[index] = 0
-    for index in range(len(nodes)):
+    for index in range(size):
         histogram[(key[nodes[index]] - low) >> shift] += 1
     below = cut = 0
     while cut < top and (below == 0 or 2 * below + histogram[cut] <= 2 * wanted):
@@ -109,17 +125,28 @@ def _place_cut(nodes: np.ndarray, key: np.ndarray, wanted: int, histogram: np.nd
 
 
 @subroutine
+def _left_share(walls: int, axis: int) -> float:
+    """How much of a part should lie left of a cut. Bit ``2 * axis + end`` of ``walls`` marks a separator.
+
+    Every front carries the separators around its part, so the side that has one should be the smaller.
+    """
+    lean = ((walls >> (2 * axis + 1)) & 1) - ((walls >> (2 * axis)) & 1)
+    others = (walls ^ (walls >> 1)) & 0b10101 & ~(1 << (2 * axis))
+    return 0.5 + lean * (_CORNER_LEAN if others else _EDGE_LEAN)
+
+
+@subroutine
 def _graph_keys(
     graph: Graph,
     nodes: np.ndarray,
-    part: np.ndarray,
+    waiting: np.ndarray,
     keys: np.ndarray,
     reaches: np.ndarray,
     queue: np.ndarray,
 ) -> None:
     """Key a part by the distance from each of two far ends, and by their difference."""
     for sweep in range(3):
-        measure_levels(graph, nodes, part, keys[sweep & 1], queue)
+        measure_levels(graph, nodes, waiting, keys[sweep & 1], queue)
     for index in range(len(nodes)):
         node = nodes[index]
         keys[2, node] = keys[0, node] - keys[1, node]
@@ -128,33 +155,20 @@ def _graph_keys(
 
 
 @subroutine
-def _widest_key(nodes: np.ndarray, keys: np.ndarray) -> int:
-    """The key with the widest range, or -1 if none varies."""
-    widest, width = -1, 0
-    for axis in range(_KEYS):
-        low, high = _key_range(nodes, keys[axis])
-        if high - low > width:
-            widest, width = axis, high - low
-    return widest
-
-
-@subroutine
-def _split(
-    nodes: np.ndarray, part: np.ndarray, key: np.ndarray, threshold: int, cover: np.ndarray, spare: np.ndarray
-) -> int:
-    """Rearrange a part as left side, right side, separator; return the size of the left side."""
-    label = part[nodes[0]]
-    for index in range(len(cover)):
-        part[cover[index]] = -1
+def _split(nodes: Any, size: int, key: Any, threshold: int, cover: Any, width: int, spare: Any) -> int:
+    """Rearrange a part as left side, right side, placed ``cover``; return the size of the left side."""
     left = right = 0
-    for index in range(len(nodes)):
+    for index in range(size):
         node = nodes[index]
-        nodes[left] = spare[right] = node
-        left += (part[node] >= 0) & (key[node] < threshold)
-        right += (part[node] >= 0) & (key[node] >= threshold)
+        if key[node] >= threshold:
+            spare[right] = node
+            right += 1
+        elif key[node] != _PLACED:
+            nodes[left] = node
+            left += 1
     for index in range(right):
-        nodes[left + index], part[spare[index]] = spare[index], label + left
-    for index in range(len(cover)):
+        nodes[left + index] = spare[index]
+    for index in range(width):
         nodes[left + right + index] = cover[index]
     return left
 
@@ -167,57 +181,70 @@ def _dissect(
     order: np.ndarray,
     first: np.ndarray,
     parent: np.ndarray,
-    part: np.ndarray,
+    coordinates: int,
+    waiting: np.ndarray,
     matching: Matching,
     covers: np.ndarray,
     stack: np.ndarray,
     histogram: np.ndarray,
+    ranges: np.ndarray,
 ) -> int:
     """Append supernodes below the root to ``first`` and ``parent``, last one first; return their count.
 
-    ``part`` labels each node with where its part begins in ``order``, or -1 once it is placed.
+    The first few keys are ``coordinates``. A part's neighbours outside it are all placed.
     """
-    spare = covers[_KEYS]
+    spare, total = covers[_KEYS], len(order)
     count = depth = 1
-    stack[0, 0], stack[0, 1], stack[0, 2], stack[0, 3], stack[0, 4] = 0, first[0], 0, 0, 0
+    stack[0, 0], stack[0, 1], stack[0, 2] = 0, first[0], 0
+    stack[0, 3], stack[0, 4], stack[0, 5] = 0, 0, 0
     while depth > 0:
         depth -= 1
         begin, end, above = stack[depth, 0], stack[depth, 1], stack[depth, 2]
-        expected, by_graph = stack[depth, 3], stack[depth, 4]
-        size = end - begin
-        nodes = order[begin:end]
-        left = right = 0
+        expected, by_graph, walls = stack[depth, 3], stack[depth, 4], stack[depth, 5]
+        nodes, size = at(order, begin), end - begin
+        left = right = chosen = 0
         if size > _LEAF:
-            widest = _widest_key(nodes, keys)
-            if widest < 0 or by_graph:
-                _graph_keys(graph, nodes, part, keys, reaches, spare)
-                widest, by_graph = 0, 1
-            best, chosen, threshold, width = np.inf, 0, 0, 0
-            for axis in range(_KEYS):
-                if axis != widest and size <= _CAREFUL:
+            widest = -1 if by_graph else _measure_keys(nodes, size, keys, coordinates, ranges)
+            if widest < 0:
+                _graph_keys(graph, order[begin:end], waiting, keys, reaches, spare)
+                _measure_keys(nodes, size, keys, np.int64(_KEYS), ranges)
+                widest, by_graph, walls = 0, 1, 0
+            best, threshold, width = np.inf, 0, 0
+            for axis in range(_KEYS if by_graph else coordinates):
+                low, extent = ranges[axis, 0], ranges[axis, 1]
+                if extent == 0 or (axis != widest and size <= _CAREFUL):
                     continue
-                # The separator comes out of the left side, so the cut lies right of the middle.
-                cut, below = _place_cut(nodes, keys[axis], (size + expected) // 2, histogram)
-                if below == 0:
-                    continue
-                found = cover_cut(graph, nodes, part, keys[axis], reaches[axis], cut, matching, covers[axis])
-                cost = (found + 1) / (below * (size - below))
+                key, reach, cover = (
+                    at(keys, axis * total),
+                    at(reaches, axis * total),
+                    at(covers, axis * total),
+                )
+                # The separator comes out of the left side, so the cut lies further right.
+                share = _left_share(walls, axis)
+                wanted = int(share * (size - expected)) + expected
+                cut, below = _place_cut(nodes, size, key, low, extent, wanted, at(histogram, 0))
+                found = cover_cut(graph, nodes, size, key, reach, cut, matching, cover)
+                cost = (found + 1) * share * (1 - share) / (below * (size - below))
                 if cost < best:
                     best, chosen, threshold, width = cost, axis, cut, found
-            left = _split(nodes, part, keys[chosen], threshold, covers[chosen][:width], spare)
+            cover = at(covers, chosen * total)
+            for index in range(width):
+                for axis in range(_KEYS):
+                    keys[axis, cover[index]] = _PLACED
+            left = _split(nodes, size, at(keys, chosen * total), threshold, cover, width, at(spare, 0))
             right = size - width - left
             if left * right == 0 and 3 * width >= size:
                 left = right = 0  # Nearly a clique.
             expected = int(0.7 * width)
         first[count], parent[count] = begin + left + right, above
-        for index in range(left + right, size):
-            part[nodes[index]] = -1
         above = count
         count += 1
-        for length in (left, right):
+        for side in range(2):
+            length = right if side else left
             if length > 0:
                 stack[depth, 0], stack[depth, 1], stack[depth, 2] = begin, begin + length, above
                 stack[depth, 3], stack[depth, 4] = min(expected, length // 2), by_graph
+                stack[depth, 5] = walls | (1 << (2 * chosen + 1 - side))
                 begin += length
                 depth += 1
     return count

@@ -72,21 +72,23 @@ def find_reach(starts: np.ndarray, neighbours: np.ndarray, key: np.ndarray, reac
 
 @subroutine
 def measure_levels(
-    graph: Graph, nodes: np.ndarray, part: np.ndarray, level: np.ndarray, queue: np.ndarray
+    graph: Graph, nodes: np.ndarray, waiting: np.ndarray, level: np.ndarray, queue: np.ndarray
 ) -> None:
     """Search one part breadth first from its last node, and leave ``nodes`` in the order of visit.
 
     Each further component is entered at its last node and given levels beyond all earlier ones.
+    ``waiting`` is scratch space, all false before and after.
     """
     starts, neighbours, _ = graph
-    label = part[nodes[0]]
+    for index in range(len(nodes)):
+        waiting[nodes[index]] = True
     head = tail = 0
     depth = -2
     for index in range(len(nodes) - 1, -1, -1):
         seed = nodes[index]
-        if part[seed] != label:
+        if not waiting[seed]:
             continue
-        part[seed], level[seed], queue[tail] = -1, depth + 2, seed
+        waiting[seed], level[seed], queue[tail] = False, depth + 2, seed
         tail += 1
         while head < tail:
             node = queue[head]
@@ -94,9 +96,8 @@ def measure_levels(
             depth = level[node]
             for link in range(starts[node], starts[node + 1]):
                 other = neighbours[link]
-                if part[other] == label:
-                    part[other], level[other], queue[tail] = -1, depth + 1, other
+                if waiting[other]:
+                    waiting[other], level[other], queue[tail] = False, depth + 1, other
                     tail += 1
     for index in range(len(nodes)):
         nodes[index] = queue[index]
-        part[queue[index]] = label

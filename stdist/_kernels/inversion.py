@@ -3,39 +3,54 @@
 For a panel with diagonal block D, block B below it and W = B D^-1, over the later rows R of its front:
 
     Z[R, panel] = -Z[R, R] W,        Z[panel, panel] = D^-T D^-1 - W' Z[R, panel]
+
+Each front of Z is kept whole, in `bands`.
 """
 
 from typing import Any
 
 import numpy as np
 
-from stdist._kernels.blas import N, at, gemm
+from stdist._kernels.bands import gather_bands
 from stdist._kernels.fronts import PANEL, Fronts
 from stdist._kernels.jit import kernel, subroutine
-from stdist._kernels.products import add_product, set_product, times_lower
-
-_DEPTH = 96
-_SMALL_BORDER = 300  # Up to here dgemm is the slower, because it copies its operands.
+from stdist._kernels.pointers import at
+from stdist._kernels.products import add_banded_product, set_banded_product, times_lower, times_lower_to_bands
+from stdist._kernels.tiles import DEPTH, VECTOR
 
 
 @subroutine
-def _invert_panel(block: Any, height: int, width: int, below: int, panel: Any, scratch: Any) -> None:
-    """Extend the inverse, known in both triangles after ``block``, by one panel."""
-    lower, under, beside = at(panel, width * width), at(block, width), at(block, width * height)
-    known = at(beside, width)
-    times_lower((width, width, width, 1.0, panel, width, panel, width, 1, block, height))
-    times_lower((below, width, width, 1.0, lower, below, panel, width, 1, scratch, below))
-    if below > _SMALL_BORDER:
-        gemm((N, N, below, width, below, -1.0, known, height, scratch, below, 0.0, under, height))
-    else:
-        set_product((below, width, min(below, _DEPTH), -1.0, known, height, scratch, 1, below, under, height))
-        for i in range(_DEPTH, below, _DEPTH):
-            depth, strip = min(_DEPTH, below - i), at(known, i * height)
-            add_product((below, width, depth, -1.0, strip, height, at(scratch, i), 1, below, under, height))
-    for row in range(below):
+def _row(front: Any, height: int, row: int) -> Any:
+    """A pointer to a row's first number. The others follow VECTOR apart."""
+    return at(front, (row & -VECTOR) * height + (row & (VECTOR - 1)))
+
+
+@subroutine
+def _invert_panel(front: Any, height: int, j: int, width: int, panel: Any, scratch: Any, ahead: int) -> None:
+    """Extend the inverse, known in both triangles after columns ``j:j + width``, to those columns.
+
+    The ``ahead`` numbers before ``panel`` are prefetched.
+    """
+    after, stride = j + width, height * VECTOR
+    below, top = height - after, after & -VECTOR  # Rows from `top` to `after` are written again below.
+    times_lower((below, width, width, 1.0, at(panel, width * width), below, panel, width, 1, scratch, below))
+    known, under = at(front, top * height + after * VECTOR), at(front, top * height + j * VECTOR)
+    rows, depth, coming = height - top, min(below, DEPTH), at(panel, -ahead)
+    set_banded_product(
+        (rows, width, depth, -1.0, known, stride, scratch, 1, below, under, stride, coming, ahead)
+    )
+    for i in range(DEPTH, below, DEPTH):
+        depth, a, b = min(DEPTH, below - i), at(known, i * VECTOR), at(scratch, i)
+        add_banded_product((rows, width, depth, -1.0, a, stride, b, 1, below, under, stride, coming, 0))
+    for row in range(after, height):
+        source, target = at(_row(front, height, row), j * VECTOR), at(front, j * height + row * VECTOR)
         for column in range(width):
-            beside[row * height + column] = under[column * height + row]
-    add_product((width, width, below, -1.0, beside, height, scratch, 1, below, block, height))
+            _row(target, height, column)[0] = source[column * VECTOR]
+    block, beside = at(front, j * height + j * VECTOR), at(front, j * height + after * VECTOR)
+    times_lower_to_bands((width, width, width, 1.0, panel, width, panel, width, 1, block, stride))
+    add_banded_product(
+        (width, width, below, -1.0, beside, stride, scratch, 1, below, block, stride, coming, 0)
+    )
 
 
 @kernel
@@ -44,7 +59,12 @@ def invert_fronts(
 ) -> None:
     """Write the inverse at the matrix's entries. ``scratch`` holds the tallest front * PANEL numbers."""
     first, parent, border_starts = fronts.first, fronts.parent, fronts.border_starts
-    entries, in_front, offsets = fronts.entries, fronts.in_front, fronts.front_offsets
+    entries, in_front, offsets, starts = (
+        fronts.entries,
+        fronts.in_front,
+        fronts.front_offsets,
+        fronts.factor_starts,
+    )
     for node in range(len(parent) - 1, -1, -1):
         pivots, size = first[node + 1] - first[node], border_starts[node + 1] - border_starts[node]
         height = pivots + size
@@ -52,15 +72,17 @@ def invert_fronts(
         if size > 0:
             above, places = parent[node], at(fronts.in_parent, border_starts[node])
             extent = first[above + 1] - first[above] + border_starts[above + 1] - border_starts[above]
-            for column in range(size):
-                source = at(work, offsets[above] + places[column] * extent)
-                target = at(front, (pivots + column) * height + pivots)
-                for row in range(size):
-                    target[row] = source[places[row]]
-        panel = at(factor, fronts.factor_starts[node + 1])
+            gather_bands(
+                (size, places, at(work, offsets[above]), extent * VECTOR, pivots, front, height * VECTOR)
+            )
+        panel = at(factor, starts[node + 1])
         for j in range((pivots - 1) // PANEL * PANEL, -1, -PANEL):
             width = min(PANEL, pivots - j)
             panel = at(panel, -(height - j) * width)
-            _invert_panel(at(front, j * height + j), height, width, height - j - width, panel, at(scratch, 0))
+            ahead = min((height - j + PANEL) * PANEL, starts[node + (j > 0)] - starts[max(node - 1, 0)])
+            _invert_panel(front, height, j, width, panel, at(scratch, 0), ahead)
+        column = 0
         for slot in range(fronts.entry_starts[node], fronts.entry_starts[node + 1]):
-            inverse[entries[slot]] = front[in_front[slot]]
+            while in_front[slot] >= (column + 1) * height:
+                column += 1
+            inverse[entries[slot]] = _row(front, height, column)[(in_front[slot] - column * height) * VECTOR]

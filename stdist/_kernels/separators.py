@@ -5,7 +5,7 @@ minimum vertex cover. One side's boundary would be far larger wherever a coarse 
 touches many fine ones.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,32 +65,25 @@ def _augment(matching: Matching, root: int) -> None:
 
 @subroutine
 def cover_cut(
-    graph: Graph,
-    nodes: np.ndarray,
-    part: np.ndarray,
-    key: np.ndarray,
-    reach: np.ndarray,
-    threshold: int,
-    matching: Matching,
-    cover: np.ndarray,
+    graph: Graph, nodes: Any, size: int, key: Any, reach: Any, threshold: int, matching: Matching, cover: Any
 ) -> int:
     """Write a minimum cover of one part's edges from ``key < threshold`` to the rest; return its size.
 
-    ``reach`` bounds the keys of a node's neighbours. Of equal covers, the leftmost is chosen.
+    ``reach`` bounds the keys of a node's neighbours, and those outside the part have keys below any
+    threshold. Of equal covers, the leftmost is chosen.
     """
     links, neighbours, _ = graph
     left, starts, across, partner, mate, source, _ = matching
-    label = part[nodes[0]]
     count = edges = 0
     starts[0] = 0
-    for index in range(len(nodes)):
+    for index in range(size):
         node = nodes[index]
         if not key[node] < threshold <= reach[node]:
             continue
         for link in range(links[node], links[node + 1]):
             other = neighbours[link]
             across[edges] = other
-            edges += (key[other] >= threshold) & (part[other] == label)
+            edges += key[other] >= threshold
         if edges == starts[count]:
             continue
         left[count], partner[count], starts[count + 1] = node, _FREE, edges
@@ -102,11 +95,11 @@ def cover_cut(
     for number in range(count):
         if partner[number] == _FREE:
             _augment(matching, number)
-    size = 0
+    width = 0
     for number in range(count):
         other = partner[number]
         if other != _FREE:
-            cover[size] = other if source[other] == _EXHAUSTED else left[number]
+            cover[width] = other if source[other] == _EXHAUSTED else left[number]
             mate[other] = source[other] = _FREE
-            size += 1
-    return size
+            width += 1
+    return width

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stdist._kernels.buffers import aligned, borrow
+from stdist._kernels.buffers import aligned, borrow, on_a_line
 from stdist._kernels.cholesky import factorise_fronts
 from stdist._kernels.dissection import dissect
-from stdist._kernels.fronts import PANEL, Fronts, build_fronts
+from stdist._kernels.fronts import PANEL, Fronts, build_fronts, whole_vectors
 from stdist._kernels.graphs import build_graph
 from stdist._kernels.inversion import invert_fronts
-from stdist._kernels.products import SLACK, VECTOR_BYTES
+from stdist._kernels.products import SLACK
 from stdist._kernels.streaming import stream_backward, stream_forward
 from stdist._kernels.substitution import pick_rows, substitute_backward, substitute_forward
 
@@ -57,7 +57,9 @@ class Analysis:
         work, panels = borrow(self.work_bytes // 8, self), borrow(self.factor_bytes // 8, self)
         panels[-SLACK:] = 0.0
         runs = np.empty(self._tallest + 1, np.int64)
-        log_determinant = factorise_fronts(self._fronts, values, panels, work, np.empty(PANEL**2), runs)
+        log_determinant = factorise_fronts(
+            self._fronts, values, panels, on_a_line(work), aligned(PANEL, PANEL), runs
+        )
         if np.isnan(log_determinant):
             raise NotPositiveDefinite("the matrix is not positive definite")
         return Factor(log_determinant, self, panels)
@@ -81,8 +83,7 @@ class Factor:
             return b.copy()
         if b.size == len(b):
             return self._solve_one(b.ravel()).reshape(b.shape)
-        lanes = VECTOR_BYTES // 8
-        rows = aligned(len(b) + PANEL, -(-b.shape[1] // lanes) * lanes)
+        rows = aligned(len(b) + PANEL, whole_vectors(b.shape[1]))
         x, scratch, solution = rows[PANEL:], rows[:PANEL], np.empty_like(b)
         pick_rows(b, analysis._order, x)
         substitute_forward(analysis._fronts, self._panels, x, scratch)
@@ -102,7 +103,7 @@ class Factor:
         analysis = self._analysis
         inverse, work = np.empty(len(analysis._fronts.entries)), borrow(analysis.work_bytes // 8, analysis)
         scratch = np.zeros(analysis._tallest * PANEL + SLACK)
-        invert_fronts(analysis._fronts, self._panels, inverse, work, scratch)
+        invert_fronts(analysis._fronts, self._panels, inverse, on_a_line(work), scratch)
         return inverse
 
 
@@ -134,12 +135,11 @@ def analyse(indptr: ArrayLike, indices: ArrayLike, coordinates: ArrayLike | None
     fronts = build_fronts(graph, dissection, rank.astype(np.uint32))
     border = np.diff(fronts.border_starts)
     height = np.diff(fronts.first) + border
-    work = np.maximum(fronts.column_offsets + height * (height - border), fronts.front_offsets + height**2)
     return Analysis(
         size=size,
         flops=float(np.sum((height + 0.5) ** 3 - (border + 0.5) ** 3) / 3),
         factor_bytes=8 * (int(fronts.factor_starts[-1]) + SLACK),
-        work_bytes=8 * (int(work.max()) + SLACK),
+        work_bytes=8 * (fronts.work + 2 * SLACK),
         _order=dissection.order.astype(np.intp),
         _rank=rank,
         _fronts=fronts,

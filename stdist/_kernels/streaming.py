@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from stdist._kernels.blas import at
 from stdist._kernels.fronts import PANEL, Fronts
 from stdist._kernels.jit import kernel, subroutine
 from stdist._kernels.lanes import LANES, add_lanes, load, plus, sum_lanes, zeros
+from stdist._kernels.pointers import at
 
 
 @subroutine

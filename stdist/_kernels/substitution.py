@@ -6,9 +6,9 @@ Its rows are whole vectors, and are used where they lie.
 
 import numpy as np
 
-from stdist._kernels.blas import at, prefetch
 from stdist._kernels.fronts import PANEL, Fronts
 from stdist._kernels.jit import kernel
+from stdist._kernels.pointers import at, prefetch
 from stdist._kernels.products import (
     add_gathered_product,
     add_product,

@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,11 +13,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from stdist._kernels import products
-from stdist._kernels.blas import at
 from stdist._kernels.dissection import dissect
 from stdist._kernels.graphs import build_graph
+from stdist._kernels.pointers import at
+from stdist._kernels.products import SLACK, add_product
 from stdist._kernels.solver import NotPositiveDefinite, analyse
+from stdist._kernels.tiles import VECTOR
 
 
 def band(size, reach):
@@ -103,7 +107,7 @@ def test_nothing_depends_on_unwritten_memory(monkeypatch):
         def empty(self, shape, dtype=float):
             return np.full(shape, np.nan if np.dtype(dtype).kind == "f" else np.array(-1), dtype)
 
-    for module in ("solver", "buffers"):
+    for module in ("solver", "buffers", "symbolic"):
         monkeypatch.setattr(f"stdist._kernels.{module}.np", Poisoned())
     for name in ("three layers", "two scales", "wide borders", "disconnected"):
         pattern, coordinates = PATTERNS[name]()
@@ -189,19 +193,50 @@ def test_fill_is_that_of_nested_dissection():
     assert analysis_of(*two_scales(63, 8)).flops < 1.7 * analysis_of(*lattice(63)).flops
 
 
-@pytest.mark.parametrize("vector_bytes", [32, 64])
-def test_products_at_each_processors_vector_width(monkeypatch, vector_bytes):
-    monkeypatch.setattr(products, "VECTOR_BYTES", vector_bytes)
-    add_product = products.add_product
+def test_the_vector_width_of_other_processors(tmp_path):
+    program = f"""
+import runpy
+from llvmlite import binding
+import numba
 
+features = binding.get_host_cpu_features
+binding.get_host_cpu_features = lambda: dict(avx512f={VECTOR != 8})
+from stdist._kernels.tiles import VECTOR
+binding.get_host_cpu_features = features
+
+tests = runpy.run_path({__file__!r})
+for name in tests["PATTERNS"]:
+    tests["test_equals_dense_algebra"](name, True)
+print(VECTOR)
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    run = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+    assert run.stdout.split() == [str(12 - VECTOR)], run.stderr
+
+
+def test_a_product_of_any_shape_changes_nothing_around_it():
     @numba.njit
     def subtract(m, n, k, a, b, c):
         add_product((m, n, k, -1.0, at(a, 0), m, at(b, 0), n, 1, at(c, 0), m))
 
     random = np.random.default_rng(0)
     for m, n, k in random.integers(0, [70, 10, 6], (150, 3)).tolist():
-        a, b, c = (random.normal(size=size + products.SLACK) for size in (m * k, k * n, m * n))
+        a, b, c = (random.normal(size=size + SLACK) for size in (m * k, k * n, m * n))
         expected = c.copy()
         expected[: m * n] -= (b[: k * n].reshape(k, n).T @ a[: m * k].reshape(k, m)).ravel()
         subtract(m, n, k, a, b, c)
         assert_allclose(c, expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_nothing_is_written_outside_the_workspace_or_the_factor(monkeypatch, name):
+    guarded = []
+
+    def borrow(size, owner):
+        guarded.append(np.full(size + 2000, np.pi))
+        return guarded[-1][1000:-1000]
+
+    monkeypatch.setattr("stdist._kernels.solver.borrow", borrow)
+    pattern, coordinates = PATTERNS[name]()
+    check_against_dense(lower_triangle(pattern), coordinates)
+    assert_array_equal([[memory[:1000], memory[-1000:]] for memory in guarded], np.full((3, 2, 1000), np.pi))

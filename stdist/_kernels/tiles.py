@@ -1,0 +1,148 @@
+"""What the matrix products share: C is cut into tiles whose sums stay in vector registers.
+
+A tile is up to three vectors tall and four columns wide. The code is written as LLVM instructions
+because Numba has no vector type.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+
+from stdist._kernels.lanes import repeat
+from stdist._kernels.pointers import CACHE_LINE, hint, intrinsic
+
+VECTOR = 8 if binding.get_host_cpu_features().get("avx512f") else 4  # Doubles in a register.
+COLUMNS = 4
+DEPTH = 768 // VECTOR  # The columns of a strip of A that stay in the first-level cache.
+INDEX: Any = ir.IntType(64)
+POINTER = types.CPointer(types.float64)
+PLACES = types.CPointer(types.uint32)
+_REGISTER = ir.VectorType(ir.DoubleType(), VECTOR)
+ZERO = ir.Constant(_REGISTER, None)
+_AHEAD = 6 * CACHE_LINE
+
+
+class TileWriter(ABC):
+    """Writes the body of one routine, whose arguments a subclass names."""
+
+    def __init__(self, function: Any) -> None:
+        self.ir = ir.IRBuilder(function.append_basic_block())
+
+    @abstractmethod
+    def write(self) -> None: ...
+
+    def least(self, first: Any, second: Any) -> Any:
+        return self.ir.select(self.ir.icmp_signed("<", first, second), first, second)
+
+    @contextmanager
+    def loop(self, start: Any, stop: Any, step: int) -> Iterator[Any]:
+        with cgutils.for_range_slice(self.ir, start, stop, INDEX(step)) as (index, _):
+            yield index
+        # Unrolling would only slow the compiler: a tile keeps the processor busy as it is.
+        module, latch = self.ir.module, _latch(self.ir.function, index.parent)
+        name = module.add_metadata([ir.MetaDataString(module, f"loop {len(module.metadata)}")])
+        name.operands = (name, module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")]))
+        latch.set_metadata("llvm.loop", name)
+
+    def part(self, start: Any, which: int = 0) -> Any:
+        """A pointer to a vector, ``which`` vectors after a pointer to a number."""
+        return self.ir.bitcast(self.ir.gep(start, [INDEX(which * VECTOR)]), _REGISTER.as_pointer())
+
+    def band(self, matrix: Any, stride: Any, row: Any) -> Any:
+        """A pointer to a row's first number in a matrix of `bands`."""
+        builder, lanes = self.ir, INDEX(VECTOR)
+        start = builder.mul(builder.udiv(row, lanes), stride)
+        return builder.gep(matrix, [builder.add(start, builder.urem(row, lanes))])
+
+    def look_ahead(self, start: Any, count: Any) -> Callable[[], None]:
+        """A step that prefetches the next few of ``count`` numbers.
+
+        Taken once a tile, it hides the wait for memory. Many prefetches at once would be dropped.
+        """
+        builder = self.ir
+        cursor, end = cgutils.alloca_once_value(builder, start), builder.gep(start, [count])
+
+        def step() -> None:
+            place = builder.load(cursor)
+            with builder.if_then(builder.icmp_unsigned("<", place, end)):
+                for offset in range(0, _AHEAD, CACHE_LINE):
+                    hint(builder, builder.gep(place, [INDEX(offset)]))
+                builder.store(builder.gep(place, [INDEX(_AHEAD)]), cursor)
+
+        return step
+
+    def first_lanes(self, count: Any) -> Any:
+        """A mask that is true in the first ``count`` lanes."""
+        counts = repeat(self.ir, count, VECTOR)
+        return self.ir.icmp_signed("<", counts.type(list(range(VECTOR))), counts)
+
+    def zero_tile(self, vectors: int) -> list[list[Any]]:
+        """Variables for a tile's sums, by columns."""
+        return [[cgutils.alloca_once_value(self.ir, ZERO) for _ in range(vectors)] for _ in range(COLUMNS)]
+
+    def add_outer(self, tile: list[list[Any]], column: list[Any], row: list[Any], sign: int = 1) -> None:
+        """Add to a tile, or take from it, the vectors at ``column`` times the numbers at ``row``."""
+        builder = self.ir
+        parts = [builder.load(place, align=8) for place in column]
+        combine = builder.fadd if sign > 0 else builder.fsub
+        for place, totals in zip(row, tile, strict=True):
+            factor = repeat(builder, builder.load(place), VECTOR)
+            for part, total in zip(parts, totals, strict=True):
+                term = builder.fmul(part, factor, flags=["contract"])
+                builder.store(combine(builder.load(total), term, flags=["contract"]), total)
+
+    def write_strips(self, rows: Any, strip: Callable[[Any, Any, int], None]) -> None:
+        """Go down the rows in strips of three vectors, or of two, which waste less than three and one.
+
+        ``strip`` is given the first row, the row after the last, and the number of vectors.
+        """
+        builder = self.ir
+        done = cgutils.alloca_once_value(builder, INDEX(0))
+        top, finish, *strips = (builder.append_basic_block() for _ in range(5))
+        builder.branch(top)
+        builder.position_at_end(top)
+        row = builder.load(done)
+        left = builder.sdiv(builder.add(builder.sub(rows, row), INDEX(VECTOR - 1)), INDEX(VECTOR))
+        switch = builder.switch(left, strips[2])
+        for count, block in (0, finish), (1, strips[0]), (2, strips[1]), (4, strips[1]):
+            switch.add_case(INDEX(count), block)
+        for vectors, block in enumerate(strips, 1):
+            builder.position_at_end(block)
+            end = self.least(builder.add(row, INDEX(vectors * VECTOR)), rows)
+            strip(row, end, vectors)
+            builder.store(end, done)
+            builder.branch(top)
+        builder.position_at_end(finish)
+        builder.ret_void()
+
+
+def _latch(function: Any, head: Any) -> Any:
+    """The branch that goes back to the head of a loop."""
+    ends = (block.terminator for block in reversed(function.blocks) if block.is_terminated)
+    return next(end for end in ends if head in end.operands)
+
+
+def define(kinds: list[Any], writer: Callable[..., TileWriter], *options: object) -> Any:
+    """An intrinsic that takes one tuple of ``kinds``; its function is written once in each module."""
+    name = "_".join(map(str, (writer.__module__, writer.__name__, *options)))
+
+    def routine(_: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            given = zip(cgutils.unpack_tuple(builder, values[0]), arguments, kinds, strict=True)
+            values = [context.cast(builder, *each) for each in given]
+            prototype = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+            function = cgutils.get_or_insert_function(builder.module, prototype, name)
+            if function.is_declaration:
+                function.linkage = "linkonce_odr"
+                function.attributes.add("noinline")
+                writer(function, *options).write()
+            builder.call(function, values)
+
+        return types.void(arguments), generate
+
+    return intrinsic(routine)
