@@ -40,7 +40,7 @@ class _Product(TileWriter):
             for column in columns if self.keep else []:
                 for offset in (*range(0, vectors * VECTOR, CACHE_LINE), vectors * VECTOR - 1):
                     hint(builder, builder.gep(column, [INDEX(offset)]))
-            with self.loop(INDEX(0), builder.mul(self.k, INDEX(VECTOR)), VECTOR) as i:
+            with self.loop(INDEX(0), builder.mul(self.k, INDEX(VECTOR)), VECTOR, 4) as i:
                 parts = [self.part(builder.gep(band, [i])) for band in bands]
                 b_row = builder.gep(b, [i])
                 self.add_outer(tile, parts, [builder.gep(b_row, [INDEX(x)]) for x in range(COLUMNS)], -1)

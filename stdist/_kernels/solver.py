@@ -128,7 +128,7 @@ def analyse(indptr: ArrayLike, indices: ArrayLike, coordinates: ArrayLike | None
         coordinates = np.asarray(coordinates, np.float64)
         if coordinates.shape not in ((size, 1), (size, 2), (size, 3)):
             raise ValueError(f"expected up to 3 coordinates for {size} rows, not {coordinates.shape}")
-    graph = build_graph(indptr.astype(np.uint32), indices.astype(np.uint32))
+    graph = build_graph(_unsigned(indptr), _unsigned(indices))
     dissection = dissect(graph, coordinates)
     rank = np.empty(size, np.intp)
     rank[dissection.order] = np.arange(size)
@@ -144,6 +144,14 @@ def analyse(indptr: ArrayLike, indices: ArrayLike, coordinates: ArrayLike | None
         _rank=rank,
         _fronts=fronts,
         _tallest=int(height.max()),
+    )
+
+
+def _unsigned(places: np.ndarray) -> np.ndarray:
+    return (
+        np.require(places, np.int32, ["C", "W"]).view(np.uint32)
+        if places.itemsize == 4
+        else places.astype(np.uint32)
     )
 
 

@@ -40,13 +40,18 @@ class TileWriter(ABC):
         return self.ir.select(self.ir.icmp_signed("<", first, second), first, second)
 
     @contextmanager
-    def loop(self, start: Any, stop: Any, step: int) -> Iterator[Any]:
+    def loop(self, start: Any, stop: Any, step: int, unroll: int = 1) -> Iterator[Any]:
         with cgutils.for_range_slice(self.ir, start, stop, INDEX(step)) as (index, _):
             yield index
-        # Unrolling would only slow the compiler: a tile keeps the processor busy as it is.
+        # Left to itself the compiler would unroll every loop, which takes long and gains little.
         module, latch = self.ir.module, _latch(self.ir.function, index.parent)
         name = module.add_metadata([ir.MetaDataString(module, f"loop {len(module.metadata)}")])
-        name.operands = (name, module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")]))
+        name.operands = (
+            name,
+            module.add_metadata(
+                [ir.MetaDataString(module, "llvm.loop.unroll.count"), cgutils.int32_t(unroll)]
+            ),
+        )
         latch.set_metadata("llvm.loop", name)
 
     def part(self, start: Any, which: int = 0) -> Any:
