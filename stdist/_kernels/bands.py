@@ -11,6 +11,8 @@ from numba import types
 from stdist._kernels.pointers import CACHE_LINE, hint
 from stdist._kernels.tiles import COLUMNS, INDEX, PLACES, POINTER, VECTOR, ZERO, TileWriter, define
 
+_FETCHES = 6  # Before each tile. In its inner loop they would slow the arithmetic.
+
 
 class _Product(TileWriter):
     """``C = -A B'`` or, with ``keep``, ``C -= A B'``, for banded A (m x k) and B (n x k) and column-major C.
@@ -24,7 +26,9 @@ class _Product(TileWriter):
         super().__init__(function)
         self.keep = keep
         self.m, self.n, self.k, self.a, self.b, self.stride, self.c, self.c_stride = function.args[:8]
-        self.above, self.fetch = function.args[8], self.look_ahead(*function.args[9:])
+        self.above, start, count = function.args[8:]
+        mean_width = self.least(self.ir.add(self.above, self.ir.lshr(self.m, INDEX(1))), self.n)
+        self.fetch = self.look_ahead(start, count, self.m, mean_width, INDEX(_FETCHES))
 
     def write(self) -> None:
         self.write_strips(self.m, self.strip)
@@ -36,7 +40,8 @@ class _Product(TileWriter):
             tile, b = self.zero_tile(vectors), self.band(self.b, self.stride, j)
             corner = builder.gep(self.c, [builder.add(row, builder.mul(j, self.c_stride))])
             columns = [builder.gep(corner, [builder.mul(INDEX(i), self.c_stride)]) for i in range(COLUMNS)]
-            self.fetch()
+            for _ in range(_FETCHES):
+                self.fetch()
             for column in columns if self.keep else []:
                 for offset in (*range(0, vectors * VECTOR, CACHE_LINE), vectors * VECTOR - 1):
                     hint(builder, builder.gep(column, [INDEX(offset)]))

@@ -20,12 +20,12 @@ SLACK = 8
 class _Writer(TileWriter):
     """Writes the body of one product; `_product` describes the options."""
 
-    def __init__(self, function: Any, add: bool, shape: str, listed: str, banded: str) -> None:
+    def __init__(self, function: Any, add: bool, shape: str, listed: str, banded: str, ahead: bool) -> None:
         super().__init__(function)
         self.add, self.shape, self.listed, self.banded = add, shape, listed, banded
         self.m, self.n, self.k, self.scale, self.a, self.a_stride = function.args[:6]
         self.b, self.b_down, self.b_across, self.c, self.c_stride, *self.further = function.args[6:]
-        self.fetch = self.look_ahead(*self.further) if "a" in banded else lambda: None
+        self.fetch = self.look_ahead(*self.further[-2:], self.m, self.n, self.k) if ahead else lambda: None
 
     def column(self, matrix: str, index: Any, row: Any, vectors: int) -> list[Any]:
         """Pointers to the vectors of A or C that go down a column from ``row``."""
@@ -44,7 +44,6 @@ class _Writer(TileWriter):
 
     def strip(self, row: Any, end: Any, vectors: int) -> None:
         with self.loop(INDEX(0), self.n, COLUMNS) as j:
-            self.fetch()
             self.store(self.sums(row, j, vectors), row, end, j)
 
     def sums(self, row: Any, j: Any, vectors: int) -> list[list[Any]]:
@@ -60,6 +59,7 @@ class _Writer(TileWriter):
                 self.column("a", i, row, vectors),
                 builder.gep(self.b, [builder.mul(i, self.b_down)]),
             )
+            self.fetch()
             self.add_outer(tile, parts, [builder.gep(b_row, [shift]) for shift in shifts])
         return [[builder.load(total) for total in totals] for totals in tile]
 
@@ -84,25 +84,25 @@ class _Writer(TileWriter):
                                 builder.store(new, place, align=8)
 
 
-def _product(*, add: bool, shape: str = "", listed: str = "", banded: str = "") -> Any:
+def _product(*, add: bool, shape: str = "", listed: str = "", banded: str = "", ahead: bool = False) -> Any:
     """Make ``C = scale A B`` or, with ``add``, ``C += scale A B``.
 
     A ``shape`` of "upper" or "lower" promises zeros in B's other triangle. The ``listed`` matrix, "a" or
     "c", has its column j at ``places[j]`` strides from its start, where ``places`` is a further argument.
-    The ``banded`` matrices are stored as in `bands`. A banded A takes two further arguments: a pointer and
-    a count of numbers to prefetch meanwhile.
+    The ``banded`` matrices are stored as in `bands`. With ``ahead`` there are two last arguments: a pointer
+    and a count of numbers to prefetch meanwhile.
     """
     index = types.int64
     kinds = [index] * 3 + [types.float64, POINTER, index, POINTER, index, index, POINTER, index]
-    kinds += [PLACES] * bool(listed) + [POINTER, index] * ("a" in banded)
-    return define(kinds, _Writer, add, shape, listed, banded)
+    kinds += [PLACES] * bool(listed) + [POINTER, index] * ahead
+    return define(kinds, _Writer, add, shape, listed, banded, ahead)
 
 
-add_product = _product(add=True)
+add_product = _product(add=True, ahead=True)
 times_upper = _product(add=False, shape="upper")
 times_lower = _product(add=False, shape="lower")
-add_gathered_product = _product(add=True, listed="a")
-add_scattered_product = _product(add=True, listed="c")
-set_banded_product = _product(add=False, banded="ac")
-add_banded_product = _product(add=True, banded="ac")
+add_gathered_product = _product(add=True, listed="a", ahead=True)
+add_scattered_product = _product(add=True, listed="c", ahead=True)
+set_banded_product = _product(add=False, banded="ac", ahead=True)
+add_banded_product = _product(add=True, banded="ac", ahead=True)
 times_lower_to_bands = _product(add=False, shape="lower", banded="c")

@@ -58,12 +58,14 @@ def sandwich(
     values = np.empty(len(out_indices))
     row = np.zeros(size)
     for i in range(size):
-        for p in range(indptr[i], indptr[i + 1]):
-            k = indices[p]
+        for p in range(
+            np.uint32(indptr[i]), np.uint32(indptr[i + 1])
+        ):  # Unsigned, so none counts from the end.
+            k = np.uint32(indices[p])
             from_left, from_right = 0.5 * middle[k] * left[p], 0.5 * middle[k] * right[p]
-            for q in range(indptr[k], indptr[k + 1]):
-                row[indices[q]] += from_left * right[q] + from_right * left[q]
-        for p in range(out_indptr[i], out_indptr[i + 1]):
-            values[p] = row[out_indices[p]]
-            row[out_indices[p]] = 0.0
+            for q in range(np.uint32(indptr[k]), np.uint32(indptr[k + 1])):
+                row[np.uint32(indices[q])] += from_left * right[q] + from_right * left[q]
+        for p in range(np.uint32(out_indptr[i]), np.uint32(out_indptr[i + 1])):
+            column = np.uint32(out_indices[p])
+            values[p], row[column] = row[column], 0.0
     return values

@@ -1,14 +1,14 @@
 """Forward and backward substitution for many right-hand sides, with a factor in the layout of `fronts`.
 
 The right-hand sides are a C-ordered (n, count) array, which `products` sees as its transpose.
-Its rows are whole vectors, and are used where they lie.
+Its rows are whole vectors, and are used where they lie. Each panel's products prefetch the next.
 """
 
 import numpy as np
 
 from stdist._kernels.fronts import PANEL, Fronts
 from stdist._kernels.jit import kernel
-from stdist._kernels.pointers import at, prefetch
+from stdist._kernels.pointers import at
 from stdist._kernels.products import (
     add_gathered_product,
     add_product,
@@ -16,8 +16,6 @@ from stdist._kernels.products import (
     times_lower,
     times_upper,
 )
-
-_AHEAD = 2048  # Numbers of the factor to fetch early: small fronts are over before the processor would.
 
 
 @kernel
@@ -32,16 +30,45 @@ def substitute_forward(fronts: Fronts, factor: np.ndarray, x: np.ndarray, scratc
             width = min(PANEL, first[node + 1] - j)
             later = first[node + 1] - j - width
             below, own, lower = later + size, at(x, j * count), at(panel, width * width)
-            prefetch(at(lower, below * width), min(_AHEAD, below * width))
+            ahead = at(lower, below * width)
             times_upper((count, width, width, 1.0, own, count, panel, 1, width, solved, count))
             for index in range(width * count):
                 own[index] = solved[index]
             add_product(
-                (count, later, width, -1.0, solved, count, lower, below, 1, at(own, width * count), count)
+                (
+                    count,
+                    later,
+                    width,
+                    -1.0,
+                    solved,
+                    count,
+                    lower,
+                    below,
+                    1,
+                    at(own, width * count),
+                    count,
+                    ahead,
+                    later * width,
+                )
             )
             edge = at(lower, later)
             add_scattered_product(
-                (count, size, width, -1.0, solved, count, edge, below, 1, rows, count, border)
+                (
+                    count,
+                    size,
+                    width,
+                    -1.0,
+                    solved,
+                    count,
+                    edge,
+                    below,
+                    1,
+                    rows,
+                    count,
+                    border,
+                    at(ahead, later * width),
+                    (size + width) * width,
+                )
             )
             panel = at(lower, below * width)
 
@@ -60,15 +87,44 @@ def substitute_backward(fronts: Fronts, factor: np.ndarray, x: np.ndarray, scrat
             below, own = later + size, at(x, j * count)
             lower = at(panel, -below * width)
             panel, edge = at(lower, -width * width), at(lower, later)
-            prefetch(at(panel, -min(_AHEAD, below * width)), min(_AHEAD, below * width))
+            ahead = at(panel, -(below + width) * width)
             for index in range(width * count):
                 given[index] = own[index]
             if later > 0:
                 add_product(
-                    (count, width, later, -1.0, at(own, width * count), count, lower, 1, below, given, count)
+                    (
+                        count,
+                        width,
+                        later,
+                        -1.0,
+                        at(own, width * count),
+                        count,
+                        lower,
+                        1,
+                        below,
+                        given,
+                        count,
+                        ahead,
+                        later * width,
+                    )
                 )
             add_gathered_product(
-                (count, width, size, -1.0, rows, count, edge, 1, below, given, count, border)
+                (
+                    count,
+                    width,
+                    size,
+                    -1.0,
+                    rows,
+                    count,
+                    edge,
+                    1,
+                    below,
+                    given,
+                    count,
+                    border,
+                    at(ahead, later * width),
+                    (size + width) * width,
+                )
             )
             times_lower((count, width, width, 1.0, given, count, panel, width, 1, own, count))
 

@@ -24,7 +24,6 @@ POINTER = types.CPointer(types.float64)
 PLACES = types.CPointer(types.uint32)
 _REGISTER = ir.VectorType(ir.DoubleType(), VECTOR)
 ZERO = ir.Constant(_REGISTER, None)
-_AHEAD = 6 * CACHE_LINE
 
 
 class TileWriter(ABC):
@@ -64,20 +63,24 @@ class TileWriter(ABC):
         start = builder.mul(builder.udiv(row, lanes), stride)
         return builder.gep(matrix, [builder.add(start, builder.urem(row, lanes))])
 
-    def look_ahead(self, start: Any, count: Any) -> Callable[[], None]:
-        """A step that prefetches the next few of ``count`` numbers.
+    def look_ahead(self, start: Any, count: Any, m: Any, n: Any, k: Any) -> Callable[[], None]:
+        """A step that prefetches ``count`` numbers in turn, if taken ``k`` times a tile of an m x n result.
 
-        Taken once a tile, it hides the wait for memory. Many prefetches at once would be dropped.
+        This hides the wait for memory, whereas many prefetches at once would be dropped.
         """
         builder = self.ir
-        cursor, end = cgutils.alloca_once_value(builder, start), builder.gep(start, [count])
+
+        def parts(whole: Any, size: Any) -> Any:
+            return builder.udiv(builder.add(whole, builder.sub(size, INDEX(1))), size)
+
+        steps = builder.mul(builder.mul(parts(m, INDEX(3 * VECTOR)), parts(n, INDEX(COLUMNS))), k)
+        pace = parts(builder.mul(count, INDEX(8)), builder.add(steps, INDEX(1)))  # In bytes.
+        pace = self.least(pace, INDEX(8 * CACHE_LINE))
+        cursor = cgutils.alloca_once_value(builder, builder.bitcast(start, cgutils.voidptr_t))
 
         def step() -> None:
-            place = builder.load(cursor)
-            with builder.if_then(builder.icmp_unsigned("<", place, end)):
-                for offset in range(0, _AHEAD, CACHE_LINE):
-                    hint(builder, builder.gep(place, [INDEX(offset)]))
-                builder.store(builder.gep(place, [INDEX(_AHEAD)]), cursor)
+            hint(builder, builder.load(cursor))
+            builder.store(builder.gep(builder.load(cursor), [pace]), cursor)
 
         return step
 
