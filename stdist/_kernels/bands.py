@@ -34,26 +34,34 @@ class _Product(TileWriter):
         self.write_strips(self.m, self.strip)
 
     def strip(self, row: Any, end: Any, vectors: int) -> None:
+        """Go along a strip, leaving off its top vector each time that the diagonal passes it."""
+        builder, start = self.ir, INDEX(0)
+        for passed in range(vectors):
+            top = builder.add(row, INDEX(passed * VECTOR))
+            stop = self.least(builder.add(builder.add(top, INDEX(VECTOR)), self.above), self.n)
+            with self.loop(start, stop, COLUMNS) as j:
+                self.tile(top, j, vectors - passed)
+            start = stop
+
+    def tile(self, row: Any, j: Any, vectors: int) -> None:
         builder = self.ir
         bands = [self.band(self.a, self.stride, builder.add(row, INDEX(v * VECTOR))) for v in range(vectors)]
-        with self.loop(INDEX(0), self.least(builder.add(end, self.above), self.n), COLUMNS) as j:
-            tile, b = self.zero_tile(vectors), self.band(self.b, self.stride, j)
-            corner = builder.gep(self.c, [builder.add(row, builder.mul(j, self.c_stride))])
-            columns = [builder.gep(corner, [builder.mul(INDEX(i), self.c_stride)]) for i in range(COLUMNS)]
-            for _ in range(_FETCHES):
-                self.fetch()
-            for column in columns if self.keep else []:
-                for offset in (*range(0, vectors * VECTOR, CACHE_LINE), vectors * VECTOR - 1):
-                    hint(builder, builder.gep(column, [INDEX(offset)]))
-            with self.loop(INDEX(0), builder.mul(self.k, INDEX(VECTOR)), VECTOR, 4) as i:
-                parts = [self.part(builder.gep(band, [i])) for band in bands]
-                b_row = builder.gep(b, [i])
-                self.add_outer(tile, parts, [builder.gep(b_row, [INDEX(x)]) for x in range(COLUMNS)], -1)
-            for column, totals in zip(columns, tile, strict=True):
-                for v, total in enumerate(totals):
-                    place, new = self.part(column, v), builder.load(total)
-                    new = builder.fadd(builder.load(place, align=8), new) if self.keep else new
-                    builder.store(new, place, align=8)
+        tile, b = self.zero_tile(vectors), self.band(self.b, self.stride, j)
+        corner = builder.gep(self.c, [builder.add(row, builder.mul(j, self.c_stride))])
+        columns = [builder.gep(corner, [builder.mul(INDEX(i), self.c_stride)]) for i in range(COLUMNS)]
+        for _ in range(_FETCHES):
+            self.fetch()
+        for column in columns if self.keep else []:
+            for offset in (*range(0, vectors * VECTOR, CACHE_LINE), vectors * VECTOR - 1):
+                hint(builder, builder.gep(column, [INDEX(offset)]))
+        with self.loop(INDEX(0), builder.mul(self.k, INDEX(VECTOR)), VECTOR, 4 if vectors == 3 else 1) as i:
+            parts, b_row = [self.part(builder.gep(band, [i])) for band in bands], builder.gep(b, [i])
+            self.add_outer(tile, parts, [builder.gep(b_row, [INDEX(x)]) for x in range(COLUMNS)], -1)
+        for column, totals in zip(columns, tile, strict=True):
+            for v, total in enumerate(totals):
+                place, new = self.part(column, v), builder.load(total)
+                new = builder.fadd(builder.load(place, align=8), new) if self.keep else new
+                builder.store(new, place, align=8)
 
 
 class _Gather(TileWriter):

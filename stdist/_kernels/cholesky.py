@@ -9,10 +9,11 @@ from stdist._kernels.bands import copy_to_bands, set_negated_product, subtract_p
 from stdist._kernels.fronts import PANEL, Fronts
 from stdist._kernels.jit import kernel, subroutine
 from stdist._kernels.lanes import LANES, add_first_lanes, add_lanes, store, zeros
-from stdist._kernels.pointers import at
+from stdist._kernels.pointers import at, prefetch
 from stdist._kernels.products import times_upper
 from stdist._kernels.tiles import DEPTH, VECTOR
 
+_ENTRIES_AHEAD = 128
 _MOST_AHEAD = 8192  # Numbers of the next front's factor to prefetch; more would not stay in the cache.
 
 
@@ -33,13 +34,16 @@ def _invert_block(block: Any, stride: int, width: int, rows: Any, inverse: Any) 
             store(at(rows, i * PANEL + lane), zeros())
         for j in range(i, width):
             rows[i * PANEL + j] = block[i * stride + j]
-    log_determinant = 0.0
+    log_determinant, product = 0.0, 1.0
     for j in range(width):
         pivot_row = at(rows, j * PANEL)
         pivot = pivot_row[j]
-        if not 0.0 < pivot < np.inf:
+        if 1e-200 < product * pivot < 1e200:  # Logarithms are slow, so take few.
+            product *= pivot
+        elif 0.0 < pivot < np.inf:
+            log_determinant += math.log(pivot)
+        else:
             return np.nan
-        log_determinant += math.log(pivot)
         for i in range(j, width):
             rows[i * PANEL + j] = 0.0
         pivot_row[j] = 1.0
@@ -52,7 +56,7 @@ def _invert_block(block: Any, stride: int, width: int, rows: Any, inverse: Any) 
         scale = math.sqrt(reciprocal)
         for i in range(width):
             inverse[j * width + i] = pivot_row[i] * scale if i <= j else 0.0
-    return log_determinant
+    return log_determinant + math.log(product)
 
 
 @subroutine
@@ -165,6 +169,7 @@ def factorise_fronts(
         for index in range(height * pivots):
             columns[index] = 0.0
         for slot in range(fronts.entry_starts[node], fronts.entry_starts[node + 1]):
+            prefetch(at(values, entries[min(slot + _ENTRIES_AHEAD, len(entries) - 1)]), 1)
             columns[in_front[slot]] = values[entries[slot]]
         _extend_add(fronts, node, at(work, 0), columns, height, np.int64(0), pivots, at(runs, 0))
         bands = at(work, fronts.band_offsets[node])

@@ -217,7 +217,7 @@ print(VECTOR)
 def test_a_product_of_any_shape_changes_nothing_around_it():
     @numba.njit
     def subtract(m, n, k, a, b, c):
-        add_product((m, n, k, -1.0, at(a, 0), m, at(b, 0), n, 1, at(c, 0), m))
+        add_product((m, n, k, -1.0, at(a, 0), m, at(b, 0), n, 1, at(c, 0), m, at(a, 0), k))
 
     random = np.random.default_rng(0)
     for m, n, k in random.integers(0, [70, 10, 6], (150, 3)).tolist():
