@@ -25,7 +25,10 @@ class _Writer(TileWriter):
         self.add, self.shape, self.listed, self.banded = add, shape, listed, banded
         self.m, self.n, self.k, self.scale, self.a, self.a_stride = function.args[:6]
         self.b, self.b_down, self.b_across, self.c, self.c_stride, *self.further = function.args[6:]
-        self.fetch = self.look_ahead(*self.further[-2:], self.m, self.n, self.k) if ahead else lambda: None
+        self.fetch = lambda: None
+        if ahead:
+            start, count = self.further[-2:]
+            self.fetch = self.look_ahead(start, count, self.m, self.n, self.k)
 
     def column(self, matrix: str, index: Any, row: Any, vectors: int) -> list[Any]:
         """Pointers to the vectors of A or C that go down a column from ``row``."""
