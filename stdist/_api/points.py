@@ -8,7 +8,7 @@ from stdist._api.point_fit import RESULT_FILES, PointFit
 from stdist._errors import InputError
 from stdist._io import tables
 from stdist._io.local import check_result_folder
-from stdist._kernels.solver import warm_up
+from stdist._latent.warm import warm_up
 from stdist._points.methods import fit_observations, needs_mesh
 from stdist._points.observations import Layout, warn_of_no_variation
 from stdist._points.options import PointOptions

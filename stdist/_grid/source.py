@@ -128,6 +128,26 @@ class Source:
             out[:, *rest.within(box)] = self._read(layer, steps, rest)
         return out
 
+    def _read_values(self, steps: np.ndarray, box: Box, domain: np.ndarray) -> np.ndarray:
+        """Read at least the domain's values. Damage outside it is passed over, by halving the box."""
+        if not domain.any():
+            return np.full(domain.shape, np.nan)
+        try:
+            return self._read("values", steps, box)
+        except InputError as error:
+            if domain.all():
+                raise
+            values = np.empty(domain.shape)
+            halves = [-(-length // 2) for length in box.shape]
+            try:
+                for part in box.pieces(halves):
+                    for when in np.array_split(np.arange(len(steps)), min(len(steps), 2)):
+                        place = when, *part.within(box)
+                        values[place] = self._read_values(steps[when], part, domain[place])
+            except InputError:
+                raise error from error.__cause__
+            return values
+
     def domain(self, steps: np.ndarray, box: Box) -> np.ndarray:
         inside = np.ones((1, 1, 1), bool) if self.footprint is None else self.footprint.crop(box)
         if self.cube.has("mask"):
@@ -136,7 +156,7 @@ class Source:
 
     def read(self, steps: np.ndarray, box: Box) -> Sheet:
         domain = self.domain(steps, box)
-        values = self._read("values", steps, box) if domain.any() else np.full(domain.shape, np.nan)
+        values = self._read_values(steps, box, domain)
         response = np.where(domain & np.isfinite(values), values, np.nan)
         size = variance = None
         if not self.spec.continuous:

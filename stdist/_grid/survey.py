@@ -190,7 +190,7 @@ def pool_cells(values: np.ndarray, row_starts: np.ndarray, column_starts: np.nda
 def _find_damage(source: Source, step: int, box: Box) -> list[Damage]:
     """Narrow down what cannot be read, by halving along multiples of powers of 2."""
     try:
-        # `Source.read` skips a box that is all land, yet reads that land as part of a larger one.
+        # Damage under land is listed too, so that `Source.read` need not search for it each time.
         source.cube.read("values", np.array([step]), *box.slices)
         source.read(np.array([step]), box)
     except InputError as error:

@@ -12,14 +12,14 @@ import platform
 import re
 import sys
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, compiler, serialize
+from numba.core import caching, compiler, event, serialize
 from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -56,6 +56,25 @@ def cache_is_cold(family: str = "") -> bool:
 def mark_cache_warm(family: str = "") -> None:
     """Record that the kernels which a model family needs have been compiled."""
     _store(_marker_name(family), b"")
+
+
+@contextmanager
+def on_first_compilation(call: Callable[[], object]) -> Iterator[None]:
+    """Make one call as soon as anything in the block must be compiled rather than loaded."""
+    with event.install_listener("numba:compile", _FirstStart(call)):
+        yield
+
+
+class _FirstStart(event.Listener):
+    def __init__(self, call: Callable[[], object]) -> None:
+        self._calls = [call]
+
+    def on_start(self, _event: Any) -> None:
+        while self._calls:
+            self._calls.pop()()
+
+    def on_end(self, _event: Any) -> None:
+        pass
 
 
 def _folders() -> list[Path]:

@@ -159,4 +159,5 @@ def warm_up() -> None:
     """Compile or load every kernel of the solver."""
     factor = analyse([0, 1], [0], [[0.0, 0.0]]).factorise([1.0])
     factor.solve([1.0])
+    factor.solve([[1.0, 1.0]])
     factor.selected_inverse()

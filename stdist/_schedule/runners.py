@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from stdist._errors import InputError
-from stdist._kernels.jit import cache_is_cold, mark_cache_warm
+from stdist._kernels.jit import cache_is_cold, mark_cache_warm, on_first_compilation
 from stdist._runner import Item, Result, Runner
 from stdist._schedule.dask_runner import Cluster, DaskRunner
 from stdist._schedule.embedded import EmbeddedCluster
@@ -17,6 +17,8 @@ from stdist._schedule.launch import drop_head_start
 from stdist._schedule.limits import local_resources, task_memory
 from stdist._schedule.progress import Console, Progress
 from stdist._schedule.tasks import deserves_retry, one_thread
+
+_COMPILING = "Compiling the numerical kernels; later runs reuse them."
 
 
 class SerialRunner:
@@ -102,8 +104,8 @@ def open_runner(
         stack.enter_context(one_thread())
         family = getattr(warm_up, "__module__", "")
         if warm_up is not None and cache_is_cold(family):
-            console.say("Compiling the numerical kernels; later runs reuse them.")
-            warm_up()
+            with on_first_compilation(lambda: console.say(_COMPILING)):  # Another family may have done it.
+                warm_up()
             mark_cache_warm(family)
         if pool is None:
             yield SerialRunner(progress=progress)

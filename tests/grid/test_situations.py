@@ -57,6 +57,17 @@ def test_values_under_masked_land_are_not_read(fill_damaged_coast):
     assert (fill(chunk=3).v.notnull() == sea).all()
 
 
+def test_a_corrupt_chunk_of_land_within_a_tiles_reach_does_no_harm(simulate, tmp_path):
+    image, source = simulate((1, 8, 1024))[0], tmp_path / "coast.zarr"
+    coast = image.to_dataset().assign(sea=(image.x < 510).expand_dims(y=image.y))
+    coast.to_zarr(source, zarr_format=2, encoding={"v": {"chunks": (1, 8, 256)}})
+    options = {"model": "single", "priors": {"range": 10.0, "sigma": 1.0, "noise_sd": 0.1}, "tile": 256}
+    clean = stdist.fill(source, var="v", mask="sea", output=tmp_path / "clean.zarr", **options)
+    (source / "v" / "0.0.2").write_bytes(b"not a chunk")
+    filled = stdist.fill(source, var="v", mask="sea", output=tmp_path / "out.zarr", **options)
+    np.testing.assert_array_equal(filled.v, clean.v)
+
+
 def test_a_corrupt_chunk_across_the_coast_fails_only_its_tile(fill_damaged_coast):
     _, fill = fill_damaged_coast
     with pytest.raises(stdist.IncompleteError, match="1 of 4 tiles failed"):

@@ -10,6 +10,7 @@ from functools import partial
 from itertools import count, islice
 
 import dask
+import numba
 import numpy as np
 import psutil
 import pytest
@@ -214,9 +215,18 @@ def test_bad_options_are_refused(options, message):
 
 def test_small_work_stays_here_and_kernels_compile_once(monkeypatch, tmp_path, capsys):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    calls = []
+    calls, kernel = [], numba.njit(lambda: 1)
+
+    def warm_up():
+        calls.append(kernel())
+
     for _ in range(2):
-        with open_runner(small=True, warm_up=lambda: calls.append(1)) as runner:
+        with open_runner(small=True, warm_up=warm_up) as runner:
             assert runner.map(lambda _: os.getpid(), [0]) == [os.getpid()]
     assert calls == [1]
     assert capsys.readouterr().err.count("Compiling") == 1
+
+    warm_up.__module__ = "another family, with the same kernels"
+    with open_runner(small=True, warm_up=warm_up):
+        assert calls == [1, 1]
+    assert "Compiling" not in capsys.readouterr().err
