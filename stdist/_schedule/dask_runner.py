@@ -112,7 +112,8 @@ class _Flight:
 
     def _withdraw(self, outcome: Any) -> _Launch:
         launch = self._airborne.pop(outcome)
-        outcome.cancel()
+        # This ends the wait for the outcome. Cancelling that instead could cancel a fetch that the client
+        # shares among its futures, after which it fetches nothing more.
         launch.future.release()
         return launch
 

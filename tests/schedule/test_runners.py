@@ -1,10 +1,12 @@
 """Every runner keeps the same promises."""
 
+import asyncio
 import errno
 import json
 import os
 import signal
 import socket
+import threading
 import time
 from functools import partial
 from itertools import count, islice
@@ -91,6 +93,28 @@ def test_only_a_few_items_are_taken_ahead(runner):
     assert len(list(islice(stream, 20))) == 20
     stream.close()
     assert next(endless) <= 20 + 2 * runner.workers
+
+
+def test_a_stream_closed_while_results_are_fetched_leaves_the_client_working(client, monkeypatch):
+    fetch, fetching, go_on = client._gather_remote, threading.Event(), threading.Event()
+
+    async def held_fetch(*arguments):
+        fetching.set()
+        await asyncio.to_thread(go_on.wait, 60)
+        return await fetch(*arguments)
+
+    def items():
+        monkeypatch.setattr(client, "_gather_remote", held_fetch)
+        yield -1
+        assert fetching.wait(60)
+        raise KeyboardInterrupt
+
+    with open_runner(client=client) as runner:
+        assert runner.map(abs, [-2]) == [2]
+        with pytest.raises(KeyboardInterrupt):
+            list(runner.stream(abs, items(), label="Testing", total=2))
+    go_on.set()
+    assert client.submit(abs, -3).result() == 3
 
 
 def test_a_task_may_carry_a_large_array(runner):
