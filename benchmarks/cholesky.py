@@ -96,7 +96,7 @@ def main():
     print("| cells x steps |", " | ".join(f"{edge}² x {steps}" for edge, steps in CASES), "|")
     print("|---" * (len(CASES) + 1) + "|")
     for name in columns[0]:
-        print(f"| {name} |", " | ".join(f"{column[name]:.3g}" for column in columns), "|")
+        print(f"| {name} |", " | ".join(f"{column[name]:.2f}" for column in columns), "|")
 
 
 if __name__ == "__main__":

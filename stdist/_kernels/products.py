@@ -1,6 +1,6 @@
 """Matrix products, summed in `tiles` straight from where the operands lie.
 
-BLAS copies both operands into blocks first, which for a small front takes longer than the arithmetic.
+BLAS would copy both operands first, which for a small front takes longer than the arithmetic.
 
 Each product takes one tuple, ``(m, n, k, scale, a, a_stride, b, b_down, b_across, c, c_stride)``. A is m x k
 and C is m x n, column-major; B[i, j] is ``b[i * b_down + j * b_across]``. All are doubles.
