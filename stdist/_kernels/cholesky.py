@@ -13,12 +13,13 @@ from stdist._kernels.pointers import at, prefetch
 from stdist._kernels.products import times_upper
 from stdist._kernels.tiles import DEPTH, VECTOR
 
-_ENTRIES_AHEAD = 128
+_ENTRIES_AHEAD = 128  # The matrix's values are read out of order, so they are prefetched.
 _MOST_AHEAD = 8192  # Numbers of the next front's factor to prefetch; more would not stay in the cache.
 
 
 @subroutine
 def _padded(count: int) -> int:
+    """`fronts.whole_vectors`, for use in a kernel."""
     return (count + VECTOR - 1) & -VECTOR
 
 

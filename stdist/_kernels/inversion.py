@@ -59,12 +59,8 @@ def invert_fronts(
 ) -> None:
     """Write the inverse at the matrix's entries. ``scratch`` holds the tallest front * PANEL numbers."""
     first, parent, border_starts = fronts.first, fronts.parent, fronts.border_starts
-    entries, in_front, offsets, starts = (
-        fronts.entries,
-        fronts.in_front,
-        fronts.front_offsets,
-        fronts.factor_starts,
-    )
+    entries, in_front = fronts.entries, fronts.in_front
+    offsets, starts = fronts.front_offsets, fronts.factor_starts
     for node in range(len(parent) - 1, -1, -1):
         pivots, size = first[node + 1] - first[node], border_starts[node + 1] - border_starts[node]
         height = pivots + size

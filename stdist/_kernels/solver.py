@@ -148,11 +148,8 @@ def analyse(indptr: ArrayLike, indices: ArrayLike, coordinates: ArrayLike | None
 
 
 def _unsigned(places: np.ndarray) -> np.ndarray:
-    return (
-        np.require(places, np.int32, ["C", "W"]).view(np.uint32)
-        if places.itemsize == 4
-        else places.astype(np.uint32)
-    )
+    """The places as unsigned 32-bit numbers, not copied if they already have 32 bits."""
+    return np.require(places, np.int32, ["C", "W"]).view(np.uint32)
 
 
 def warm_up() -> None:

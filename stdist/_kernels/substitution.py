@@ -30,47 +30,16 @@ def substitute_forward(fronts: Fronts, factor: np.ndarray, x: np.ndarray, scratc
             width = min(PANEL, first[node + 1] - j)
             later = first[node + 1] - j - width
             below, own, lower = later + size, at(x, j * count), at(panel, width * width)
-            ahead = at(lower, below * width)
             times_upper((count, width, width, 1.0, own, count, panel, 1, width, solved, count))
             for index in range(width * count):
                 own[index] = solved[index]
-            add_product(
-                (
-                    count,
-                    later,
-                    width,
-                    -1.0,
-                    solved,
-                    count,
-                    lower,
-                    below,
-                    1,
-                    at(own, width * count),
-                    count,
-                    ahead,
-                    later * width,
-                )
-            )
-            edge = at(lower, later)
+            panel, edge, after = at(lower, below * width), at(lower, later), at(own, width * count)
+            ahead = panel, later * width
+            add_product((count, later, width, -1.0, solved, count, lower, below, 1, after, count, *ahead))
+            ahead = at(panel, later * width), (size + width) * width
             add_scattered_product(
-                (
-                    count,
-                    size,
-                    width,
-                    -1.0,
-                    solved,
-                    count,
-                    edge,
-                    below,
-                    1,
-                    rows,
-                    count,
-                    border,
-                    at(ahead, later * width),
-                    (size + width) * width,
-                )
+                (count, size, width, -1.0, solved, count, edge, below, 1, rows, count, border, *ahead)
             )
-            panel = at(lower, below * width)
 
 
 @kernel
@@ -87,44 +56,15 @@ def substitute_backward(fronts: Fronts, factor: np.ndarray, x: np.ndarray, scrat
             below, own = later + size, at(x, j * count)
             lower = at(panel, -below * width)
             panel, edge = at(lower, -width * width), at(lower, later)
-            ahead = at(panel, -(below + width) * width)
+            earlier, after = at(panel, -(below + width) * width), at(own, width * count)
             for index in range(width * count):
                 given[index] = own[index]
             if later > 0:
-                add_product(
-                    (
-                        count,
-                        width,
-                        later,
-                        -1.0,
-                        at(own, width * count),
-                        count,
-                        lower,
-                        1,
-                        below,
-                        given,
-                        count,
-                        ahead,
-                        later * width,
-                    )
-                )
+                ahead = earlier, later * width
+                add_product((count, width, later, -1.0, after, count, lower, 1, below, given, count, *ahead))
+            ahead = at(earlier, later * width), (size + width) * width
             add_gathered_product(
-                (
-                    count,
-                    width,
-                    size,
-                    -1.0,
-                    rows,
-                    count,
-                    edge,
-                    1,
-                    below,
-                    given,
-                    count,
-                    border,
-                    at(ahead, later * width),
-                    (size + width) * width,
-                )
+                (count, width, size, -1.0, rows, count, edge, 1, below, given, count, border, *ahead)
             )
             times_lower((count, width, width, 1.0, given, count, panel, width, 1, own, count))
 

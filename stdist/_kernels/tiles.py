@@ -45,12 +45,8 @@ class TileWriter(ABC):
         # Left to itself the compiler would unroll every loop, which takes long and gains little.
         module, latch = self.ir.module, _latch(self.ir.function, index.parent)
         name = module.add_metadata([ir.MetaDataString(module, f"loop {len(module.metadata)}")])
-        name.operands = (
-            name,
-            module.add_metadata(
-                [ir.MetaDataString(module, "llvm.loop.unroll.count"), cgutils.int32_t(unroll)]
-            ),
-        )
+        count = [ir.MetaDataString(module, "llvm.loop.unroll.count"), cgutils.int32_t(unroll)]
+        name.operands = (name, module.add_metadata(count))
         latch.set_metadata("llvm.loop", name)
 
     def part(self, start: Any, which: int = 0) -> Any:
