@@ -8,6 +8,7 @@ from typing import Any
 
 from numba import types
 
+from stdist._kernels.lanes import first_lanes
 from stdist._kernels.pointers import CACHE_LINE, hint
 from stdist._kernels.tiles import COLUMNS, INDEX, PLACES, POINTER, VECTOR, ZERO, TileWriter, define
 
@@ -108,7 +109,7 @@ class _Copy(TileWriter):
     def write(self) -> None:
         builder, lanes = self.ir, INDEX(VECTOR)
         with self.loop(INDEX(0), self.m, VECTOR) as row:
-            inside = self.first_lanes(builder.sub(self.m, row))
+            inside = first_lanes(builder, builder.sub(self.m, row), VECTOR)
             band = self.band(self.target, self.stride, row)
             with self.loop(INDEX(0), self.n, 1) as j:
                 source = builder.gep(self.source, [builder.add(row, builder.mul(j, self.source_stride))])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stdist._kernels.bands import copy_to_bands, set_negated_product, subtract_product
-from stdist._kernels.fronts import PANEL, Fronts
+from stdist._kernels.fronts import PANEL, Fronts, whole_vectors
 from stdist._kernels.jit import kernel, subroutine
 from stdist._kernels.lanes import LANES, add_first_lanes, add_lanes, store, zeros
 from stdist._kernels.pointers import at, prefetch
@@ -15,12 +15,6 @@ from stdist._kernels.tiles import DEPTH, VECTOR
 
 _ENTRIES_AHEAD = 128  # The matrix's values are read out of order, so they are prefetched.
 _MOST_AHEAD = 8192  # Numbers of the next front's factor to prefetch; more would not stay in the cache.
-
-
-@subroutine
-def _padded(count: int) -> int:
-    """`fronts.whole_vectors`, for use in a kernel."""
-    return (count + VECTOR - 1) & -VECTOR
 
 
 @subroutine
@@ -73,7 +67,7 @@ def _eliminate(columns: Any, height: int, pivots: int, panel: Any, bands: Any, s
         later = pivots - j - width
         below = later + size
         block, lower = at(columns, j * height + j), at(panel, width * width)
-        own, rest = at(bands, (_padded(size) + j) * pivots), pivots - j
+        own, rest = at(bands, (whole_vectors(size) + j) * pivots), pivots - j
         for i in range(0, j, DEPTH):
             depth, a, b = min(DEPTH, j - i), at(bands, i * VECTOR), at(own, i * VECTOR)
             subtract_product((rest, width, depth, b, b, stride, block, height, 0, panel, rest * width))
@@ -93,7 +87,7 @@ def _form_update(update: Any, size: int, bands: Any, pivots: int, ahead: Any, co
 
     ``count`` numbers at ``ahead`` are prefetched.
     """
-    stride, step, depth = pivots * VECTOR, _padded(size), min(pivots, DEPTH)
+    stride, step, depth = pivots * VECTOR, whole_vectors(size), min(pivots, DEPTH)
     set_negated_product((size, size, depth, bands, bands, stride, update, step, 0, ahead, count))
     for i in range(DEPTH, pivots, DEPTH):
         rows, depth = at(bands, i * VECTOR), min(pivots - i, DEPTH)
@@ -126,7 +120,7 @@ def _extend_add(
                 count += 1
             stop = row + 1 if places[row] < end else stop
         runs[count] = size
-        step = _padded(size)
+        step = whole_vectors(size)
         for leading in range(count):
             left = runs[leading]
             if left >= stop:
@@ -170,7 +164,7 @@ def factorise_fronts(
         for index in range(height * pivots):
             columns[index] = 0.0
         for slot in range(fronts.entry_starts[node], fronts.entry_starts[node + 1]):
-            prefetch(at(values, entries[min(slot + _ENTRIES_AHEAD, len(entries) - 1)]), 1)
+            prefetch(at(values, entries[min(slot + _ENTRIES_AHEAD, len(entries) - 1)]))
             columns[in_front[slot]] = values[entries[slot]]
         _extend_add(fronts, node, at(work, 0), columns, height, np.int64(0), pivots, at(runs, 0))
         bands = at(work, fronts.band_offsets[node])
@@ -181,5 +175,5 @@ def factorise_fronts(
         following = fronts.factor_starts[node + 1]
         count = min(fronts.factor_starts[min(node + 2, len(first) - 1)] - following, _MOST_AHEAD)
         _form_update(update, size, bands, pivots, at(factor, following), count)
-        _extend_add(fronts, node, at(work, 0), update, _padded(size), pivots, height, at(runs, 0))
+        _extend_add(fronts, node, at(work, 0), update, whole_vectors(size), pivots, height, at(runs, 0))
     return log_determinant

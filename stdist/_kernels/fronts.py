@@ -9,6 +9,7 @@ step is then a matrix product.
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from stdist._kernels.dissection import Dissection
 from stdist._kernels.graphs import Graph
@@ -39,9 +40,10 @@ class Fronts(NamedTuple):
     work: int  # The numbers in the larger workspace.
 
 
+@register_jitable
 def whole_vectors(count: Any) -> Any:
-    """``count`` rounded up to a multiple of VECTOR."""
-    return (count + VECTOR - 1) // VECTOR * VECTOR
+    """``count`` rounded up to a multiple of VECTOR, in Python or in a kernel."""
+    return (count + VECTOR - 1) & -VECTOR
 
 
 def build_fronts(graph: Graph, dissection: Dissection, rank: np.ndarray) -> Fronts:

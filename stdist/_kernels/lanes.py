@@ -31,6 +31,12 @@ def repeat(builder: Any, value: Any, lanes: int = LANES) -> Any:
     return vector
 
 
+def first_lanes(builder: Any, count: Any, lanes: int = LANES) -> Any:
+    """Write the instructions for a mask that is true in the first ``count`` lanes."""
+    counts = repeat(builder, count, lanes)
+    return builder.icmp_signed("<", counts.type(list(range(lanes))), counts)
+
+
 def _load(builder: Any, pointer: Any) -> Any:
     return builder.load(builder.bitcast(pointer, _VECTOR.as_pointer()), align=8)
 
@@ -100,8 +106,7 @@ def add_first_lanes(_: Any, target: Any, source: Any, count: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         to, of = (_load(builder, pointer) for pointer in values[:2])
-        counts = repeat(builder, values[2])
-        wanted = builder.icmp_signed("<", counts.type(list(range(LANES))), counts)
+        wanted = first_lanes(builder, values[2])
         _store(builder, values[0], builder.fadd(to, builder.select(wanted, of, _VECTOR(None))))
 
     return types.void(target, source, types.intp), generate

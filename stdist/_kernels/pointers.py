@@ -40,12 +40,6 @@ def hint(builder: Any, pointer: Any) -> None:
 
 
 @intrinsic
-def prefetch(_: Any, start: Any, count: Any) -> Any:
-    """Ask for ``count`` numbers to be brought into the cache."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        index = values[1].type
-        with cgutils.for_range_slice(builder, index(0), values[1], index(CACHE_LINE)) as (i, _):
-            hint(builder, builder.gep(values[0], [i]))
-
-    return types.void(start, types.intp), generate
+def prefetch(_: Any, place: Any) -> Any:
+    """Ask for the cache line at a pointer."""
+    return types.void(place), lambda context, builder, signature, values: hint(builder, values[0])

@@ -11,7 +11,7 @@ from typing import Any
 
 from numba import types
 
-from stdist._kernels.lanes import repeat
+from stdist._kernels.lanes import first_lanes, repeat
 from stdist._kernels.tiles import COLUMNS, INDEX, PLACES, POINTER, VECTOR, TileWriter, define
 
 SLACK = 8
@@ -69,7 +69,9 @@ class _Writer(TileWriter):
     def store(self, sums: list[list[Any]], row: Any, end: Any, j: Any) -> None:
         builder, vectors = self.ir, len(sums[0])
         scale = repeat(builder, self.scale, VECTOR)
-        inside = self.first_lanes(builder.sub(builder.sub(end, row), INDEX((vectors - 1) * VECTOR)))
+        inside = first_lanes(
+            builder, builder.sub(builder.sub(end, row), INDEX((vectors - 1) * VECTOR)), VECTOR
+        )
         whole = builder.icmp_signed("==", builder.sub(end, row), INDEX(vectors * VECTOR))
         with builder.if_else(whole) as branches:
             for branch, ragged in zip(branches, (False, True), strict=True):

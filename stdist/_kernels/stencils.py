@@ -57,10 +57,9 @@ def sandwich(
     size = len(indptr) - 1
     values = np.empty(len(out_indices))
     row = np.zeros(size)
+    # Unsigned indices spare Numba the test for one that counts from the end.
     for i in range(size):
-        for p in range(
-            np.uint32(indptr[i]), np.uint32(indptr[i + 1])
-        ):  # Unsigned, so none counts from the end.
+        for p in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
             k = np.uint32(indices[p])
             from_left, from_right = 0.5 * middle[k] * left[p], 0.5 * middle[k] * right[p]
             for q in range(np.uint32(indptr[k]), np.uint32(indptr[k + 1])):

@@ -123,8 +123,8 @@ def _trace(
         for column in range(begin, begin + pivots):
             soon = starts[order[min(column + _NODES_AHEAD, total - 1)]]
             for line in range(0, 32, 16):
-                prefetch(at(neighbours, soon + line), 1)
-                prefetch(at(link_entries, soon + line), 1)
+                prefetch(at(neighbours, soon + line))
+                prefetch(at(link_entries, soon + line))
             for link in range(starts[order[column]], starts[order[column] + 1]):
                 row = rank[neighbours[link]]
                 if row >= column:

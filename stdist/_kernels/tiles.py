@@ -80,11 +80,6 @@ class TileWriter(ABC):
 
         return step
 
-    def first_lanes(self, count: Any) -> Any:
-        """A mask that is true in the first ``count`` lanes."""
-        counts = repeat(self.ir, count, VECTOR)
-        return self.ir.icmp_signed("<", counts.type(list(range(VECTOR))), counts)
-
     def zero_tile(self, vectors: int) -> list[list[Any]]:
         """Variables for a tile's sums, by columns."""
         return [[cgutils.alloca_once_value(self.ir, ZERO) for _ in range(vectors)] for _ in range(COLUMNS)]
